@@ -1,0 +1,59 @@
+"""Variational pansharpening of whole satellite scenes.
+
+The names in ``__all__`` are the public interface; every submodule is private.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from tiledfusion.errors import (
+    ConvergenceWarning,
+    InputError,
+    RunError,
+    TiledFusionError,
+    TiledFusionWarning,
+)
+
+if TYPE_CHECKING:
+    from tiledfusion.calibration import calibrate
+    from tiledfusion.calibration.record import Calibration
+    from tiledfusion.fusion import pansharpen
+    from tiledfusion.quality import assess
+    from tiledfusion.readers import open_scene
+    from tiledfusion.writers import write
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Calibration",
+    "ConvergenceWarning",
+    "InputError",
+    "RunError",
+    "TiledFusionError",
+    "TiledFusionWarning",
+    "assess",
+    "calibrate",
+    "open_scene",
+    "pansharpen",
+    "write",
+]
+
+# Imported on first use: xarray, dask and numba take a second, which `--help` should not wait for.
+_HOMES = {
+    "Calibration": "calibration.record",
+    "assess": "quality",
+    "calibrate": "calibration",
+    "open_scene": "readers",
+    "pansharpen": "fusion",
+    "write": "writers",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'tiledfusion' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"tiledfusion.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

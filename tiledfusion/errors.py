@@ -1,0 +1,33 @@
+"""Errors and notices."""
+
+import sys
+import warnings
+
+
+class TiledFusionError(Exception):
+    """Base of the errors that tiledfusion raises."""
+
+
+class InputError(TiledFusionError, ValueError):
+    """The inputs or options cannot be used. The command exits with status 2."""
+
+
+class RunError(TiledFusionError, RuntimeError):
+    """A run started and failed. The command exits with status 1."""
+
+
+class TiledFusionWarning(UserWarning):
+    """A notice: work goes on, under an assumption the user should know of."""
+
+
+class ConvergenceWarning(TiledFusionWarning):
+    """A tile's solve stopped short of the tolerance."""
+
+
+def notify(message: str, category: type[Warning] = TiledFusionWarning) -> None:
+    """Warn the user, also from a task on a cluster."""
+    distributed = sys.modules.get("distributed")
+    if distributed is not None and distributed.worker.thread_state.__dict__.get("key"):
+        distributed.warn(message, category)
+    else:
+        warnings.warn(message, category, stacklevel=3)

@@ -1,0 +1,1 @@
+"""Grids, axes, taps and tiles: small values and pure functions."""

@@ -1,0 +1,50 @@
+"""How every kernel is compiled, and the array types in their signatures."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba import types
+
+from tiledfusion.errors import TiledFusionWarning
+
+PLANE = types.float32[:, :]
+STACK = types.float32[:, :, :]
+TABLE = types.float32[:, ::1]
+INDICES = types.int64[::1]
+FLAGS = types.boolean[:, ::1]
+
+# The GIL is released because dask supplies the threads. NumPy's error model lets division vectorise.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(*arguments: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Compile for the given argument types, or on first call if none are given; cache on disk."""
+
+    def compile_cached(function: Callable[..., Any]) -> Any:
+        signatures: Any = [arguments] if arguments else None
+        try:
+            return numba.njit(signatures, cache=True, **_OPTIONS)(function)
+        except RuntimeError as error:
+            if "cannot cache" not in str(error):
+                raise
+        warnings.warn(
+            "No writable folder for compiled code, so every run compiles again. "
+            "Set NUMBA_CACHE_DIR to a writable folder.",
+            TiledFusionWarning,
+            stacklevel=1,
+        )
+        return numba.njit(signatures, **_OPTIONS)(function)
+
+    return compile_cached
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call.
+
+    It may not allocate: that spares the reference counting of its array arguments, which would
+    otherwise sit in the callers' inner loops.
+    """
+    options = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True, "forceinline": True}
+    return numba.njit(**options)(function)

@@ -1,0 +1,68 @@
+"""Separable filtering with a tap table per axis: blur, sampling and interpolation alike.
+
+`wanted[row >> shift, vector]` says which 16-pixel runs of the output to compute; the others are
+left as they are.
+"""
+
+from typing import Any
+
+from numba import types
+
+from tiledfusion.kernels.compiler import FLAGS, INDICES, PLANE, TABLE, helper, kernel
+from tiledfusion.kernels.simd import fma, load, load_one, splat, store
+from tiledfusion.planes import LANES, Mask, Plane
+
+
+@helper
+def column_sum(source: Plane, starts: Any, taps: Any, row: int, x: int) -> Any:
+    """One vector of the vertical filter's output."""
+    total = splat(0)
+    start = starts[row]
+    for tap in range(taps.shape[1]):
+        total = fma(load_one(taps, (row, tap)), load(source, (start + tap, x)), total)
+    return total
+
+
+@kernel(PLANE, INDICES, TABLE, FLAGS, types.int64, PLANE)
+def filter_down(
+    source: Plane, starts: Any, taps: Any, wanted: Mask, shift: int, out: Plane
+) -> None:
+    """out[i, x] = Σₜ taps[i, t] · source[starts[i] + t, x]."""
+    for row in range(out.shape[0]):
+        for run in range(wanted.shape[1]):
+            if wanted[row >> shift, run]:
+                store(out, (row, run * LANES), column_sum(source, starts, taps, row, run * LANES))
+
+
+@kernel(PLANE, INDICES, TABLE, FLAGS, types.int64, PLANE)
+def filter_across(
+    source: Plane, starts: Any, table: Any, wanted: Mask, shift: int, out: Plane
+) -> None:
+    """out[y, 16r + l] = Σⱼ table[r, 16j + l] · source[y, starts[r] + j].
+
+    Each run of 16 outputs is a small dense matrix times the inputs it touches, so any ratio
+    vectorises without gathers. Four rows share each load of the table.
+    """
+    last = out.shape[0] - 1
+    for a in range(0, last + 1, 4):
+        b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+        for run in range(wanted.shape[1]):
+            if not (
+                wanted[a >> shift, run]
+                | wanted[b >> shift, run]
+                | wanted[c >> shift, run]
+                | wanted[d >> shift, run]
+            ):
+                continue
+            sum_a = sum_b = sum_c = sum_d = splat(0)
+            start = starts[run]
+            for j in range(table.shape[1] // LANES):
+                taps = load(table, (run, j * LANES))
+                sum_a = fma(taps, load_one(source, (a, start + j)), sum_a)
+                sum_b = fma(taps, load_one(source, (b, start + j)), sum_b)
+                sum_c = fma(taps, load_one(source, (c, start + j)), sum_c)
+                sum_d = fma(taps, load_one(source, (d, start + j)), sum_d)
+            store(out, (a, run * LANES), sum_a)
+            store(out, (b, run * LANES), sum_b)
+            store(out, (c, run * LANES), sum_c)
+            store(out, (d, run * LANES), sum_d)

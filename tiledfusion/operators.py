@@ -1,0 +1,98 @@
+"""Separable linear operators on planes: the sampling B, interpolation and smoothing."""
+
+from dataclasses import dataclass
+from functools import cache, lru_cache
+
+import numpy as np
+
+from tiledfusion import planes
+from tiledfusion.geometry import taps
+from tiledfusion.geometry.axes import Axes, Axis
+from tiledfusion.geometry.taps import Border, Taps
+from tiledfusion.kernels.filters import filter_across, filter_down
+from tiledfusion.planes import Mask, Plane, Shape
+
+_ANY_ROW = 62  # a shift that sends every row to the first row of flags
+
+
+@cache
+def _all_runs(width: int) -> tuple[Mask, int]:
+    return np.ones((1, planes.vectors_in(width)), bool), _ANY_ROW
+
+
+@dataclass(frozen=True)
+class Separable:
+    """One banded matrix down the rows and one across the columns."""
+
+    rows: Taps
+    columns: Taps
+
+    @property
+    def shape(self) -> Shape:
+        return len(self.rows.starts), len(self.columns.starts)
+
+    @property
+    def transposed(self) -> "Separable":
+        return Separable(self.rows.transposed, self.columns.transposed)
+
+    def __call__(self, image: Plane, out: Plane | None = None) -> Plane:
+        """Apply to a finite plane. The dearer horizontal pass gets the smaller number of rows."""
+        assert image.shape == (self.rows.size, self.columns.size)
+        out = planes.empty(self.shape) if out is None else out
+        height, width = self.shape
+        vertical = (self.rows.starts, self.rows.weights)
+        if height <= image.shape[0]:
+            image = planes.ensure(image)
+            between = planes.scratch("between", (height, image.shape[1]))
+            filter_down(image, *vertical, *_all_runs(image.shape[1]), between)
+            filter_across(between, *self.columns.by_vector, *_all_runs(width), out)
+        else:
+            between = planes.scratch("between", (image.shape[0], width))
+            filter_across(planes.ensure(image), *self.columns.by_vector, *_all_runs(width), between)
+            filter_down(between, *vertical, *_all_runs(width), out)
+        return out
+
+
+@lru_cache(maxsize=128)
+def _sampling_taps(axis: Axis, sigma: float) -> Taps:
+    return taps.gaussian(axis.ms_centres(), axis.pan_size, sigma)
+
+
+@lru_cache(maxsize=128)
+def _interpolation_taps(axis: Axis) -> Taps:
+    return taps.cubic(axis.pan_centres(), axis.ms_size)
+
+
+@lru_cache(maxsize=32)
+def _shrinking_taps(axis: Axis) -> Taps:
+    return taps.cubic(axis.ms_centres(), axis.pan_size, axis.ratio)
+
+
+@lru_cache(maxsize=64)
+def _convolution_taps(kernel: tuple[float, ...], size: int, border: Border) -> Taps:
+    return taps.convolution(kernel, size, border)
+
+
+def sampling(axes: Axes, sigma: float) -> Separable:
+    """B: a Gaussian blur read at each MS pixel's position."""
+    return Separable(*(_sampling_taps(axis, sigma) for axis in axes))
+
+
+def interpolation(axes: Axes) -> Separable:
+    """Cubic convolution from the MS pixels' positions to the pan grid."""
+    return Separable(*(_interpolation_taps(axis) for axis in axes))
+
+
+def shrinking(axes: Axes) -> Separable:
+    """Bicubic reduction from the pan grid to the MS pixels' positions."""
+    return Separable(*(_shrinking_taps(axis) for axis in axes))
+
+
+def convolution(shape: Shape, kernel: tuple[float, ...], border: Border = taps.mirror) -> Separable:
+    """Smoothing on one grid; the kernel is scaled to sum to 1."""
+    return Separable(*(_convolution_taps(kernel, size, border) for size in shape))
+
+
+def gaussian_blur(shape: Shape, sigma: float, reach: float = 3) -> Separable:
+    radius = int(np.ceil(reach * sigma))
+    return convolution(shape, tuple(np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)))

@@ -1,0 +1,93 @@
+"""Planes: float32 images laid out for the vector kernels.
+
+A plane is a view into a larger buffer. Its rows start on a cache line, and it has zeroed margins,
+so a kernel can work on whole vectors and look a few pixels past any edge without a test.
+"""
+
+import math
+import threading
+
+import numpy as np
+from numpy.typing import NDArray
+
+LANES = 16
+MARGIN_ROWS = 4
+
+Plane = NDArray[np.float32]
+Mask = NDArray[np.bool_]
+Shape = tuple[int, ...]
+
+_LARGEST_KEPT = 1 << 27  # floats; a larger buffer (a single-image solve) goes back to the system
+_kept = threading.local()
+_BUFFER = np.dtype([("plane", np.float32)])  # marks the memory that has margins
+
+
+def vectors_in(width: int) -> int:
+    return -(-width // LANES)
+
+
+def _padded_shape(shape: Shape) -> Shape:
+    # An odd number of cache lines a row keeps successive rows out of the same cache set.
+    return (shape[0] + 2 * MARGIN_ROWS, *shape[1:-1], ((vectors_in(shape[-1]) + 3) | 1) * LANES)
+
+
+def _lay_out(buffer: NDArray, shape: Shape) -> Plane:
+    padded_shape = _padded_shape(shape)
+    skip = -buffer.ctypes.data // 4 % LANES
+    padded = buffer.view(np.float32)[skip : skip + math.prod(padded_shape)].reshape(padded_shape)
+    padded[:MARGIN_ROWS] = padded[-MARGIN_ROWS:] = 0
+    padded[..., :LANES] = padded[..., LANES + shape[-1] :] = 0
+    return padded[MARGIN_ROWS:-MARGIN_ROWS, ..., LANES : LANES + shape[-1]]
+
+
+def _floats_for(shape: Shape) -> int:
+    return math.prod(_padded_shape(shape)) + LANES
+
+
+def empty(shape: Shape) -> Plane:
+    """A plane of (rows, columns), or a stack of (rows, layers, columns), with unset pixels."""
+    return _lay_out(np.empty(_floats_for(shape), _BUFFER), shape)
+
+
+def zeros(shape: Shape) -> Plane:
+    return _lay_out(np.zeros(_floats_for(shape), _BUFFER), shape)
+
+
+def copy_of(image: NDArray) -> Plane:
+    plane = empty(image.shape)
+    plane[...] = image
+    return plane
+
+
+def scratch(name: str, shape: Shape) -> Plane:
+    """Like `empty`, in memory that this thread hands out again at its next call with `name`.
+
+    Fresh pages would cost the solver about a tenth of its time.
+    """
+    size = _floats_for(shape)
+    if size > _LARGEST_KEPT:
+        return empty(shape)
+    buffers = _kept.__dict__
+    if name not in buffers or buffers[name].size < size:
+        buffers.pop(name, None)
+        buffers[name] = np.empty(size, _BUFFER)
+    return _lay_out(buffers[name], shape)
+
+
+def with_margin(plane: Plane, margin: int) -> Plane:
+    """The plane and `margin` (at most MARGIN_ROWS) pixels round it, as one writable view."""
+    assert plane.base is not None
+    start = plane.ctypes.data - plane.base.ctypes.data - margin * sum(plane.strides)
+    shape = (plane.shape[0] + 2 * margin, plane.shape[1] + 2 * margin)
+    return np.ndarray(shape, np.float32, plane.base, start, plane.strides)
+
+
+def ensure(image: NDArray) -> Plane:
+    """`image` itself if vectors can be read from each of its rows, else a plane with its values."""
+    is_plane = (
+        image.dtype == np.float32
+        and image.strides[-1] == image.itemsize
+        and isinstance(image.base, np.ndarray)
+        and image.base.dtype == _BUFFER
+    )
+    return image if is_plane else copy_of(image)

@@ -1,0 +1,1 @@
+"""Minimisers for the variational methods, on one tile."""

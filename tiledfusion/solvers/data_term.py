@@ -1,0 +1,131 @@
+"""One band's data term (κ/2)·‖Bu − y‖², held as multipliers λ = κ·(y − Bu) on the MS grid."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from tiledfusion import planes
+from tiledfusion.geometry.axes import Axes
+from tiledfusion.geometry.taps import Taps
+from tiledfusion.kernels import multipliers
+from tiledfusion.kernels.filters import filter_across, filter_down
+from tiledfusion.kernels.relaxation import BLOCK
+from tiledfusion.operators import Separable
+from tiledfusion.planes import LANES, Mask, Plane
+
+_TYPICAL_DEGREE = 2
+
+
+@dataclass(frozen=True)
+class Observation:
+    """What the MS says of one band: Bu should equal `target` where `measured`."""
+
+    axes: Axes
+    sigma: float
+    sampling: Separable
+    target: Plane
+    measured: Mask | None
+    weight: float  # κ
+
+
+@dataclass(frozen=True)
+class _Gram:
+    """A·Aᵀ along one axis, without its negligible diagonals."""
+
+    taps: Taps
+    diagonals: Plane
+    floor: float  # the response at the Nyquist frequency, over that at 0
+
+
+@lru_cache(maxsize=128)
+def _gram(taps: Taps) -> _Gram:
+    full = taps.gram_diagonals(LANES - 1)
+    kept = np.flatnonzero(full.max(axis=1) > 3e-4 * full.max())
+    diagonals = full[kept[0] : kept[-1] + 1]
+    count = full.shape[1]
+    lags = np.arange(len(diagonals))[:, None] - len(diagonals) // 2
+    outputs = np.arange(count)
+    banded = Taps.from_entries(outputs, outputs + lags, diagonals, (count, count))
+    middle = diagonals[:, count // 2]
+    floor = max(float(middle @ (-1.0) ** lags[:, 0]) / middle.sum(), 0)
+    return _Gram(banded, planes.copy_of(diagonals), floor)
+
+
+def _broad_share(observation: Observation) -> float:
+    """The largest share of a wave that survives a 7 × 7 mean and the data term together."""
+    ratio = max(axis.ratio for axis in observation.axes)
+    frequency = np.linspace(0, 1 / 7, 64)  # cycles a pan pixel
+    blur = np.exp(-((2 * np.pi * observation.sigma * frequency) ** 2)) * (frequency < 0.5 / ratio)
+    return float(np.max(np.sinc(7 * frequency) / (1 + observation.weight / ratio**2 * blur / 2)))
+
+
+def _any_in_run(mask: Mask) -> Mask:
+    return np.logical_or.reduceat(mask, np.arange(0, mask.shape[1], LANES), axis=1)
+
+
+class DataTerm:
+    def __init__(self, observation: Observation, inverse: Plane, wide: Plane) -> None:
+        """`inverse` is 1/D. `wide`, of MS rows by pan columns, receives each update's result."""
+        self.observation = observation
+        sampling = observation.sampling
+        height, width = sampling.shape
+        self.broad_share = _broad_share(observation)
+        self._cells = planes.zeros((height, multipliers.LAYERS, width))
+        self._cells[:, multipliers.TARGET] = observation.target
+        mean_inverse = sampling(inverse, out=self._cells[:, multipliers.MEAN_INVERSE])
+        centres = [
+            np.clip(np.rint(axis.ms_centres()), 0, axis.pan_size - 1).astype(np.intp)
+            for axis in observation.axes
+        ]
+        # Too large an ω here only slows the multipliers; too small a one can make them ring.
+        rate = np.minimum(_TYPICAL_DEGREE * mean_inverse, 1)
+        self._cells[:, multipliers.MEAN_MOMENTUM] = 2 / (1 + np.sqrt(1 - rate * rate))
+        self._blocks = [pixels // BLOCK for pixels in centres]
+        self._sampled, self._live = planes.zeros(sampling.shape), planes.zeros(sampling.shape)
+        self._wide = wide[:height]
+        self._dirty = np.zeros((height, planes.vectors_in(wide.shape[1])), bool)
+        self._grams = _gram(sampling.rows), _gram(sampling.columns)
+        footprint = max(sampling.rows.weights.shape[1], sampling.columns.weights.shape[1])
+        self.reach_in_blocks = footprint // 2 // BLOCK + 1
+
+    def update(self, current: Plane, unsettled: Mask, active: Mask, limit: float) -> None:
+        """Update the multipliers in the `unsettled` blocks, and leave half of Bᵀδλ in `wide`."""
+        sampling, (rows, columns) = self.observation.sampling, self._blocks
+        live = unsettled[:, columns][rows]
+        if self.observation.measured is not None:
+            live &= self.observation.measured
+        self._live[...] = live
+        wanted = np.ascontiguousarray(_any_in_run(live))
+        wanted_wide = np.ascontiguousarray(active[rows])
+        filter_down(
+            current, sampling.rows.starts, sampling.rows.weights, wanted_wide, 0, self._wide
+        )
+        filter_across(self._wide, *sampling.columns.by_vector, wanted, 0, self._sampled)
+
+        down, across = self._grams
+        height, width = sampling.shape
+        working = planes.scratch("multipliers", (height, 4, width))
+        working[...] = 0
+        line, weighted, next_weighted, step = working.transpose(1, 0, 2)
+        multipliers.update_multipliers(
+            self._cells,
+            self._sampled,
+            self._live,
+            wanted,
+            down.taps.starts,
+            down.taps.weights,
+            across.diagonals,
+            1 / self.observation.weight,
+            0.8 * down.floor * across.floor,
+            limit,
+            line,
+            weighted,
+            next_weighted,
+            step,
+        )
+        # Also where the last update wrote: δλ is 0 there now, so this clears it.
+        filter_across(
+            step, *sampling.columns.transposed.by_vector, wanted_wide | self._dirty, 0, self._wide
+        )
+        self._dirty = wanted_wide

@@ -1,0 +1,59 @@
+"""The nonlocal graph of a pan tile."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tiledfusion import planes
+from tiledfusion.kernels.pixels import grow
+from tiledfusion.kernels.relaxation import neighbour_sums
+from tiledfusion.kernels.weights import LINKS, PATCH_RADIUS, RING, SEARCH_RADIUS, nonlocal_weights
+from tiledfusion.planes import Mask, Plane
+
+REACH = SEARCH_RADIUS + PATCH_RADIUS
+GREY_LEVELS = 255  # h is given on the paper's 8-bit scale
+
+
+@dataclass(frozen=True)
+class Graph:
+    """W(p,q) = w(p,q) + w(q,p) between valid pixels. The thread's next graph overwrites it."""
+
+    weights: Plane
+    degree: Plane
+    breadth: Plane
+    valid: Plane
+
+    @classmethod
+    def of(cls, pan: Plane, valid: Mask | None, h: float, peak: float) -> "Graph":
+        height, width = pan.shape
+        # A power of two changes no digit: the distances of integer images stay exact.
+        unit = 2.0 ** math.frexp(peak)[1]
+        scaled, inside = (planes.scratch(name, pan.shape) for name in ("scaled", "inside"))
+        np.multiply(pan, 1 / unit, out=scaled)
+        inside[...] = True if valid is None else valid
+        if valid is not None:
+            grow(scaled, valid, PATCH_RADIUS)
+        framed = planes.with_margin(scaled, PATCH_RADIUS)
+        framed[0], framed[-1] = framed[1], framed[-2]
+        framed[:, 0], framed[:, -1] = framed[:, 1], framed[:, -2]
+
+        weights = planes.scratch("weights", (height, LINKS, width))
+        degree, breadth = (planes.scratch(name, pan.shape) for name in ("degree", "breadth"))
+        rate = (GREY_LEVELS * unit / peak / h) ** 2 / math.log(2)
+        working_space = planes.scratch("ring", (RING, LINKS, width)), planes.empty((1, width + 2))
+        nonlocal_weights(scaled, inside, rate, *working_space, weights, degree, breadth)
+        return cls(weights, degree, breadth, inside)
+
+    def neighbour_sums(self, images: Plane) -> Plane:
+        """W·u for each image of a (row, band, column) stack."""
+        padded, out = planes.copy_of(images), planes.empty(images.shape)
+        neighbour_sums(self.weights, padded, out)
+        return out
+
+    def restricted_to(self, valid: Mask | None) -> tuple[Plane, Plane]:
+        """A band's validity as a plane, and each pixel's links to that band's valid pixels."""
+        if valid is None or np.array_equal(valid, self.valid):
+            return self.valid, self.degree
+        inside = planes.copy_of(valid)
+        return inside, self.neighbour_sums(inside[:, None])[:, 0]

@@ -1,0 +1,158 @@
+"""Solves (D − W + κ·BᵀB)·u = b + κ·Bᵀy for each band of a tile.
+
+W is the nonlocal graph, and the diagonal D is its degree plus the prior's stiffness. With
+multipliers λ = κ·(y − Bu) the system reads (D − W)·u = b + Bᵀλ, and one sweep is:
+
+1. on the MS grid, solve (I/κ + B·(ω/D)·Bᵀ)·δλ = y − Bu − λ/κ approximately (Woodbury);
+2. spread it: λ += δλ and u += (ω/D)·Bᵀδλ;
+3. relax, by Jacobi's method with momentum ω: u⁺ = u⁻ + ω·((b + Bᵀλ + W·u)/D − u⁻).
+
+No step needs an inner product, so a block of pixels can stop once it has settled, and the bands
+share one pass over W without influencing each other.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tiledfusion import planes
+from tiledfusion.kernels import relaxation
+from tiledfusion.kernels.relaxation import BLOCK
+from tiledfusion.planes import Mask, Plane
+from tiledfusion.solvers.conjugate import conjugate_gradients
+from tiledfusion.solvers.data_term import DataTerm, Observation
+from tiledfusion.solvers.graph import Graph
+
+# Two runs that err in opposite directions must still agree to the tolerance.
+_SAFETY = 0.5
+_DIVERGED = 30  # growth of the error estimate at which a band is handed to conjugate gradients
+
+
+class State(NamedTuple):
+    """Planes for one band, or stacks for all of them."""
+
+    current: Plane
+    previous: Plane
+    source: Plane  # b + Bᵀλ
+    inverse: Plane  # 1/D, and 0 on nodata
+
+    def band(self, index: int) -> "State":
+        return State(*(stack[:, index] for stack in self))
+
+    @classmethod
+    def scratch(cls, shape: planes.Shape) -> "State":
+        return cls(*(planes.scratch(name, shape) for name in cls._fields))
+
+
+Prepare = Callable[[int, State], Observation]
+
+
+def _momentum_limit(sweep: int) -> float:
+    """Grows with the count: flat dark water settles fastest with little, dark texture needs much."""
+    return 1 + (sweep / (sweep + 3)) ** 2
+
+
+def _dilate(blocks: Mask, reach: int) -> Mask:
+    grown = blocks.copy()
+    for _ in range(reach):
+        for view in (grown, grown.T):
+            view[1:] |= view[:-1].copy()
+            view[:-1] |= view[1:].copy()
+    return grown
+
+
+def _force_tables(
+    observations: Sequence[Observation], width: int
+) -> tuple[Plane, NDArray, NDArray]:
+    """Room for the horizontal half of Bᵀδλ, and the vertical taps of all bands as one table."""
+    backs = [observation.sampling.rows.transposed for observation in observations]
+    span = max(back.weights.shape[1] for back in backs)
+    taps = [np.pad(back.weights, ((0, 0), (0, span - back.weights.shape[1]))) for back in backs]
+    wide = planes.scratch("wide", (max(back.size for back in backs) + span, len(backs), width))
+    wide[...] = 0
+    return wide, np.stack([back.starts for back in backs]), np.stack(taps)
+
+
+def solve(
+    graph: Graph, prepare: Prepare, tolerances: Sequence[float], most_sweeps: int
+) -> tuple[list[Plane], list[bool]]:
+    """Each band's solution, valid until the thread's next solve, and whether it converged.
+
+    `prepare(band, state)` fills a band's state and returns its observation. `tolerances` holds
+    each band's largest error aimed for, in the image's units.
+    """
+    (height, width), count = graph.degree.shape, len(tolerances)
+    state = State.scratch((height, count, width))
+    observations = [prepare(band, state.band(band)) for band in range(count)]
+    forces = _force_tables(observations, width)
+    terms = [
+        DataTerm(observation, state.inverse[:, band], forces[0][:, band])
+        for band, observation in enumerate(observations)
+    ]
+    broad_shares = np.array([term.broad_share for term in terms], np.float32)
+
+    unsettled = np.ones((count, -(-height // BLOCK), planes.vectors_in(width)), bool)
+    active = unsettled.copy()
+    error = planes.zeros((active.shape[1], count, width))
+    block_errors = np.empty(active.shape[1:], np.float32)
+    ceiling, diverged = np.zeros(count), np.zeros(count, bool)
+    for sweep in range(most_sweeps):
+        running = np.flatnonzero(active.any(axis=(1, 2)))
+        if not running.size:
+            break
+        limit = _momentum_limit(sweep)
+        for band in running:
+            terms[band].update(state.current[:, band], unsettled[band], active[band], limit)
+        pace = (graph.degree, graph.breadth, broad_shares, np.float32(limit))
+        relaxation.sweep(graph.weights, active, forces, pace, *state, error)
+        state = state._replace(current=state.previous, previous=state.current)
+
+        for band in running:
+            relaxation.take_block_errors(error[:, band], block_errors)
+            worst = block_errors.max()
+            if sweep < 2:
+                ceiling[band] = max(ceiling[band], _DIVERGED * worst)
+            diverged[band] = not worst <= ceiling[band]
+            unsettled[band] = (block_errors > _SAFETY * tolerances[band]) & ~diverged[band]
+            still_active = _dilate(unsettled[band], terms[band].reach_in_blocks)
+            own = state.band(band)
+            # A resting block needs its value in both buffers, since they swap every sweep.
+            relaxation.copy_blocks(own.current, active[band] & ~still_active, own.previous)
+            active[band] = still_active
+
+    converged = []
+    for band, tolerance in enumerate(tolerances):
+        settled = not (diverged[band] or active[band].any())
+        converged.append(
+            settled or _solve_safely(graph, band, prepare, state, tolerance, most_sweeps)
+        )
+    return [state.current[:, band] for band in range(count)], converged
+
+
+def _solve_safely(
+    graph: Graph, band: int, prepare: Prepare, state: State, tolerance: float, most_sweeps: int
+) -> bool:
+    """Start a band again with conjugate gradients: extreme parameters can defeat the sweeps."""
+    own = State(*(planes.zeros(graph.degree.shape) for _ in State._fields))
+    observation = prepare(band, own)
+    sampling, valid = observation.sampling, own.inverse > 0
+    diagonal = np.divide(1, own.inverse, out=np.zeros(valid.shape, np.float32), where=valid)
+    weight = np.float32(observation.weight) * (
+        True if observation.measured is None else observation.measured
+    )
+
+    def without_data(u: Plane) -> Plane:
+        return diagonal * u - graph.neighbour_sums(u[:, None])[:, 0]
+
+    def apply(u: Plane) -> Plane:
+        return (without_data(u) + sampling.transposed(weight * sampling(u))) * valid
+
+    pull = sampling.transposed(weight * (observation.target - sampling(own.current)))
+    residual = (own.source - without_data(own.current) + pull) * valid
+    correction, converged = conjugate_gradients(
+        apply, residual, valid.astype(np.float32), _SAFETY * tolerance, 5 * most_sweeps
+    )
+    state.current[:, band] = own.current + correction
+    return converged

@@ -1,0 +1,107 @@
+"""What a method sees: one haloed window of the pan and of each band, with their geometry."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tiledfusion import operators, planes
+from tiledfusion.geometry.axes import Axes
+from tiledfusion.geometry.taps import CUBIC_REACH
+from tiledfusion.kernels.pixels import grow
+from tiledfusion.operators import Separable
+from tiledfusion.planes import Mask, Plane
+
+_LEAST_SUPPORT = 1e-4  # the share of a filter that must fall on valid pixels to say anything
+
+
+def masked_mean(operator: Separable, image: Plane, valid: Mask | None) -> Plane:
+    """Apply an averaging filter to the valid pixels alone; 0 where it meets none."""
+    if valid is None:
+        return operator(image)
+    support = operator(planes.copy_of(valid))
+    total = operator(image * valid)
+    return np.where(support > _LEAST_SUPPORT, total / np.maximum(support, _LEAST_SUPPORT), 0)
+
+
+@dataclass(frozen=True)
+class Band:
+    """One band in a tile. A mask is None where everything is valid."""
+
+    index: int  # among the scene's bands
+    axes: Axes  # the true positions: the metadata's plus the shift
+    shift: tuple[float, float]
+    sigma: float
+    noise: float
+    samples: Plane  # y, on the MS grid; 0 on nodata
+    present: Mask | None  # on the MS grid
+    valid: Mask | None  # on the pan grid: where the band gets a value
+
+    @cached_property
+    def sampling(self) -> Separable:
+        """B."""
+        return operators.sampling(self.axes, self.sigma)
+
+    @cached_property
+    def support(self) -> Plane | None:
+        """The share of each MS pixel's blur that falls on valid pan pixels."""
+        return None if self.valid is None else self.sampling(planes.copy_of(self.valid))
+
+    @cached_property
+    def measured(self) -> Mask | None:
+        """The MS pixels that count: present, and over some valid pan."""
+        if self.support is None:
+            return self.present
+        supported = np.ascontiguousarray(self.support > _LEAST_SUPPORT)
+        return supported if self.present is None else supported & self.present
+
+    def reduce(self, image: Plane) -> Plane:
+        """B·image, from the valid pixels alone."""
+        if self.valid is None or self.support is None:
+            return self.sampling(image)
+        return self.sampling(image * self.valid) / np.maximum(self.support, _LEAST_SUPPORT)
+
+    def filled(self, samples: Plane) -> Plane:
+        """MS-grid values, extended into nodata as far as interpolation can reach."""
+        if self.measured is None:
+            return samples
+        extended = planes.copy_of(samples * self.measured)
+        drift = max(
+            abs(shift) / axis.ratio for shift, axis in zip(self.shift, self.axes, strict=True)
+        )
+        grow(extended, self.measured, CUBIC_REACH + 1 + math.ceil(drift))
+        return extended
+
+    def enlarge(self, samples: Plane, out: Plane | None = None) -> Plane:
+        """Interpolate MS-grid values to the pan grid from their true positions."""
+        return operators.interpolation(self.axes)(self.filled(samples), out)
+
+
+@dataclass(frozen=True)
+class Tile:
+    pan: Plane  # 0 on nodata
+    pan_valid: Mask | None
+    bands: list[Band]
+    axes: Axes  # the MS grid that the bands share, where the metadata puts it
+    corner: tuple[int, int]  # the scene's (row, column) of pan[0, 0]
+
+    @property
+    def ratio(self) -> float:
+        """s."""
+        return math.sqrt(self.axes[0].ratio * self.axes[1].ratio)
+
+    @cached_property
+    def upsampled(self) -> list[Plane]:
+        """ũ, or U: each band by cubic convolution."""
+        return [band.enlarge(band.samples) for band in self.bands]
+
+    @cached_property
+    def valid(self) -> Mask | None:
+        """Where every band gets a value."""
+        masks = [band.valid for band in self.bands if band.valid is not None]
+        return np.logical_and.reduce(masks) if masks else None
+
+    def lowpass(self, band: Band, out: Plane | None = None) -> Plane:
+        """P̃: the pan as the band sees it, back on the pan grid."""
+        return band.enlarge(band.reduce(self.pan), out)
