@@ -15,10 +15,10 @@ from tiledfusion.errors import (
 )
 
 if TYPE_CHECKING:
-    from tiledfusion.calibration import calibrate
+    from tiledfusion.calibration.measure import calibrate
     from tiledfusion.calibration.record import Calibration
     from tiledfusion.fusion import pansharpen
-    from tiledfusion.quality import assess
+    from tiledfusion.quality.assessment import assess
     from tiledfusion.readers import open_scene
     from tiledfusion.writers import write
 
@@ -41,8 +41,8 @@ __all__ = [
 # Imported on first use: xarray, dask and numba take a second, which `--help` should not wait for.
 _HOMES = {
     "Calibration": "calibration.record",
-    "assess": "quality",
-    "calibrate": "calibration",
+    "assess": "quality.assessment",
+    "calibrate": "calibration.measure",
     "open_scene": "readers",
     "pansharpen": "fusion",
     "write": "writers",

@@ -88,11 +88,30 @@ def shrinking(axes: Axes) -> Separable:
     return Separable(*(_shrinking_taps(axis) for axis in axes))
 
 
+def resampling(source: Axes, target: Axes) -> Separable:
+    """Cubic convolution between two MS grids over one pan; exact where they coincide."""
+    return Separable(
+        *(
+            taps.cubic((to.ms_centres() - of.origin) / of.ratio, of.ms_size)
+            for of, to in zip(source, target, strict=True)
+        )
+    )
+
+
+def decimation(axes: Axes) -> Separable:
+    """The pan-grid image at the MS pixels' positions, by cubic convolution."""
+    return Separable(*(taps.cubic(axis.ms_centres(), axis.pan_size) for axis in axes))
+
+
 def convolution(shape: Shape, kernel: tuple[float, ...], border: Border = taps.mirror) -> Separable:
     """Smoothing on one grid; the kernel is scaled to sum to 1."""
     return Separable(*(_convolution_taps(kernel, size, border) for size in shape))
 
 
-def gaussian_blur(shape: Shape, sigma: float, reach: float = 3) -> Separable:
+def gaussian_blur(
+    shape: Shape, sigma: float, reach: float = 3, border: Border = taps.mirror
+) -> Separable:
     radius = int(np.ceil(reach * sigma))
-    return convolution(shape, tuple(np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)))
+    return convolution(
+        shape, tuple(np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)), border
+    )

@@ -31,8 +31,9 @@ class Band:
 
     index: int  # among the scene's bands
     axes: Axes  # the true positions: the metadata's plus the shift
-    shift: tuple[float, float]
+    displacement: float  # the most that those lie from the metadata's, in pan pixels
     sigma: float
+    peak: float
     noise: float
     samples: Plane  # y, on the MS grid; 0 on nodata
     present: Mask | None  # on the MS grid
@@ -67,10 +68,8 @@ class Band:
         if self.measured is None:
             return samples
         extended = planes.copy_of(samples * self.measured)
-        drift = max(
-            abs(shift) / axis.ratio for shift, axis in zip(self.shift, self.axes, strict=True)
-        )
-        grow(extended, self.measured, CUBIC_REACH + 1 + math.ceil(drift))
+        cells = math.ceil(self.displacement / min(axis.ratio for axis in self.axes))
+        grow(extended, self.measured, CUBIC_REACH + 1 + cells)
         return extended
 
     def enlarge(self, samples: Plane, out: Plane | None = None) -> Plane:
@@ -83,7 +82,9 @@ class Tile:
     pan: Plane  # 0 on nodata
     pan_valid: Mask | None
     bands: list[Band]
-    axes: Axes  # the MS grid that the bands share, where the metadata puts it
+    axes: Axes  # one MS grid for all bands, at their mean shift
+    peak: float  # of the scene's pan
+    mean_square: float
     corner: tuple[int, int]  # the scene's (row, column) of pan[0, 0]
 
     @property
@@ -101,6 +102,9 @@ class Tile:
         """Where every band gets a value."""
         masks = [band.valid for band in self.bands if band.valid is not None]
         return np.logical_and.reduce(masks) if masks else None
+
+    def smooth_pan(self, operator: Separable) -> Plane:
+        return masked_mean(operator, self.pan, self.pan_valid)
 
     def lowpass(self, band: Band, out: Plane | None = None) -> Plane:
         """P̃: the pan as the band sees it, back on the pan grid."""

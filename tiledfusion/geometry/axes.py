@@ -84,6 +84,13 @@ def within(inner: Window, outer: Window) -> tuple[slice, slice]:
     return rows, columns
 
 
-def intersection(a: range, b: range) -> range:
-    start = max(a.start, b.start)
-    return range(start, max(start, min(a.stop, b.stop)))
+def overlap(a: Window, b: Window) -> Window:
+    rows, columns = (
+        range(max(p.start, q.start), max(p.start, q.start, min(p.stop, q.stop)))
+        for p, q in zip(a, b, strict=True)
+    )
+    return rows, columns
+
+
+def shape_of(window: Window) -> tuple[int, int]:
+    return len(window[0]), len(window[1])

@@ -103,6 +103,11 @@ def _centred(
     return Taps.from_entries(outputs, border(inputs, size), values, (len(centres), size))
 
 
+def sigma_of_mtf(gain: float, ratio: float) -> float:
+    """The Gaussian, in pan pixels, that has this gain at the MS Nyquist frequency."""
+    return ratio / math.pi * math.sqrt(-2 * math.log(gain))
+
+
 def gaussian(centres: Floats, size: int, sigma: float, reach: float = GAUSSIAN_REACH) -> Taps:
     def bell(distance: Floats) -> Floats:
         exponent = (distance**2 - distance.min(axis=1, keepdims=True) ** 2) / (2 * sigma**2)

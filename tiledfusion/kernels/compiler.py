@@ -1,5 +1,7 @@
 """How every kernel is compiled, and the array types in their signatures."""
 
+import functools
+import threading
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -15,29 +17,44 @@ TABLE = types.float32[:, ::1]
 INDICES = types.int64[::1]
 FLAGS = types.boolean[:, ::1]
 
-# The GIL is released because dask supplies the threads. NumPy's error model lets division vectorise.
+# dask supplies the threads, hence `nogil`. NumPy's error model lets division vectorise.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_compiling = threading.Lock()
+
+
+def _dispatcher(function: Callable[..., Any], arguments: tuple) -> Any:
+    signatures: Any = [arguments] if arguments else None
+    try:
+        return numba.njit(signatures, cache=True, **_OPTIONS)(function)
+    except RuntimeError as error:
+        if "cannot cache" not in str(error):
+            raise
+    warnings.warn(
+        "No writable folder for compiled code, so every run compiles again. "
+        "Set NUMBA_CACHE_DIR to a writable folder.",
+        TiledFusionWarning,
+        stacklevel=1,
+    )
+    return numba.njit(signatures, **_OPTIONS)(function)
 
 
 def kernel(*arguments: Any) -> Callable[[Callable[..., Any]], Any]:
-    """Compile for the given argument types, or on first call if none are given; cache on disk."""
+    """Compile on first use and cache on disk: for the given types, or else for those that come."""
 
-    def compile_cached(function: Callable[..., Any]) -> Any:
-        signatures: Any = [arguments] if arguments else None
-        try:
-            return numba.njit(signatures, cache=True, **_OPTIONS)(function)
-        except RuntimeError as error:
-            if "cannot cache" not in str(error):
-                raise
-        warnings.warn(
-            "No writable folder for compiled code, so every run compiles again. "
-            "Set NUMBA_CACHE_DIR to a writable folder.",
-            TiledFusionWarning,
-            stacklevel=1,
-        )
-        return numba.njit(signatures, **_OPTIONS)(function)
+    def decorate(function: Callable[..., Any]) -> Any:
+        compiled: list[Any] = []
 
-    return compile_cached
+        @functools.wraps(function)
+        def call(*values: Any) -> Any:
+            if not compiled:
+                with _compiling:
+                    if not compiled:
+                        compiled.append(_dispatcher(function, arguments))
+            return compiled[0](*values)
+
+        return call
+
+    return decorate
 
 
 def helper(function: Callable[..., Any]) -> Any:

@@ -1,4 +1,4 @@
-"""Per-pixel chores: filling next to nodata, and storing floats as integers."""
+"""Per-pixel chores: filling beside nodata, mixing, modulating, and rounding to integers."""
 
 from typing import Any
 
@@ -6,7 +6,8 @@ import numpy as np
 from numba import types
 
 from tiledfusion.kernels.compiler import FLAGS, PLANE, kernel
-from tiledfusion.planes import Mask, Plane
+from tiledfusion.kernels.simd import fma, load, maximum, splat, store
+from tiledfusion.planes import LANES, Mask, Plane
 
 
 @kernel(PLANE, FLAGS, types.int64)
@@ -33,12 +34,38 @@ def grow(image: Plane, known: Mask, rounds: int) -> None:
                     reached[y, x] = now
 
 
+@kernel(PLANE, types.float32, types.float32, types.boolean, PLANE)
+def accumulate(image: Plane, weight: float, start: float, is_first: bool, total: Plane) -> None:
+    """total += weight·image; the first term is added to `start` instead."""
+    for y in range(total.shape[0]):
+        for x in range(0, total.shape[1], LANES):
+            so_far = splat(start) if is_first else load(total, (y, x))
+            store(total, (y, x), fma(load(image, (y, x)), weight, so_far))
+
+
+@kernel(PLANE, PLANE, PLANE, types.float32, PLANE)
+def modulate(band: Plane, sharp: Plane, smooth: Plane, floor: float, out: Plane) -> None:
+    """band·sharp/smooth. As `smooth` falls from `floor` to 0, the ratio fades to 1."""
+    for y in range(out.shape[0]):
+        for x in range(0, out.shape[1], LANES):
+            at = (y, x)
+            value, low = load(band, at), load(smooth, at)
+            divisor = maximum(low, floor)
+            gain = (load(sharp, at) - low) / divisor * (maximum(low, 0) / divisor)
+            store(out, at, fma(value, gain, value))
+
+
 @kernel()
-def round_and_clip(image: Plane, low: Any, high: Any, nodata: Any, step: Any, out: Any) -> None:
-    """Round to the integers of `out`. NaN becomes `nodata`; a valid `nodata` moves by `step`."""
+def round_and_clip(
+    image: Any, low: Any, high: Any, nodata: Any, step: Any, fill: Any, out: Any
+) -> None:
+    """Round to the integers of `out`. NaN becomes `fill`; a valid `nodata` moves by `step`."""
+    results = np.empty(image.shape[1], out.dtype)
     for y in range(image.shape[0]):
-        values, results = np.ascontiguousarray(image[y]), out[y]
+        values = np.ascontiguousarray(image[y])
         for x in range(values.size):
             value = min(max(np.rint(values[x]), low), high)
             value = value + step if value == nodata else value
-            results[x] = nodata if np.isnan(values[x]) else value
+            results[x] = fill if np.isnan(values[x]) else value
+        for x in range(values.size):
+            out[y, x] = results[x]

@@ -50,7 +50,7 @@ Prepare = Callable[[int, State], Observation]
 
 
 def _momentum_limit(sweep: int) -> float:
-    """Grows with the count: flat dark water settles fastest with little, dark texture needs much."""
+    """Grows with the count: flat water settles fastest with little, dark texture needs much."""
     return 1 + (sweep / (sweep + 3)) ** 2
 
 

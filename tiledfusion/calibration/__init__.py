@@ -1,0 +1,1 @@
+"""Measures a scene's levels, and each band's shift and blur."""

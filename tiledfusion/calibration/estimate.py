@@ -1,0 +1,95 @@
+"""Turns matches on patches into one shift and blur a band."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tiledfusion.calibration.patches import Patches
+from tiledfusion.calibration.registration import Match, capture, correlations, refine
+
+_LEAST_CELLS = 60
+_NO_FIT, _GOOD_FIT = 0.2, 0.35  # unrelated images score about 0.1
+LEAST_TRUST = 0.25
+
+
+@dataclass(frozen=True)
+class Estimate:
+    shift: NDArray
+    sigma: float
+    fit: float | None = None
+    noise: float = 0.0
+    trust: float = 0.0  # from 0 to 1
+
+
+def trust_in(fits: NDArray, cells: NDArray) -> NDArray:
+    return np.clip((fits - _NO_FIT) / (_GOOD_FIT - _NO_FIT), 0, 1) * (cells >= _LEAST_CELLS)
+
+
+def _weighted_median(values: NDArray, weights: NDArray) -> float:
+    order = np.argsort(values)
+    totals = np.cumsum(weights[order])
+    return float(values[order][np.searchsorted(totals, totals[-1] / 2)])
+
+
+def _summarise(match: Match) -> Estimate:
+    # Patches that match count for more, so that sea beside a coast does not condemn the band.
+    weights = match.cells * match.fits**2 + 1e-30
+    fit = np.average(match.fits, weights=weights)
+    trust = float(trust_in(fit, match.cells.sum()))
+    shift = [_weighted_median(values, weights) for values in match.shifts.T]
+    return Estimate(np.array(shift), match.sigma, float(fit), match.noise, trust)
+
+
+def starting_shifts(scores: NDArray, ratios: tuple[float, float]) -> NDArray:
+    """Each band's own peak in (band, …, dy, dx) if it is distinct, else that of all bands."""
+    own, distinct = capture(scores, ratios)
+    common, _ = capture(scores.mean(axis=0), ratios)
+    return np.where(distinct[..., None], own, common)
+
+
+def _spread(scores: NDArray, ratios: tuple[float, float]) -> float:
+    """How far the patches' own shifts lie from their median, in pan pixels."""
+    offsets, distinct = capture(scores, ratios)
+    spreads = [
+        np.percentile(np.hypot(*(band[kept] - np.median(band[kept], axis=0)).T), 80)
+        for band, kept in zip(offsets, distinct, strict=True)
+        if kept.sum() >= 4
+    ]
+    return float(np.median(spreads)) if spreads else 0.0
+
+
+def search(patches: Patches, local: bool) -> tuple[list[Estimate], float]:
+    """Each band's shift and blur, and the patches' disagreement.
+
+    With `local` each patch has its own shift, so that a drift is not taken for blur.
+    """
+    scores = correlations(patches, np.zeros(2))
+    starts = starting_shifts(scores if local else scores.mean(axis=1), patches.ratios)
+    estimates = [
+        _summarise(refine(patches, band, start, None, "each" if local else "shared"))
+        for band, start in enumerate(starts)
+    ]
+    return estimates, _spread(scores, patches.ratios)
+
+
+def at_shift(patches: Patches, band: int, shift: NDArray, sigma: float | None) -> Estimate:
+    return _summarise(refine(patches, band, shift, sigma, "fixed"))
+
+
+def lean(estimates: Sequence[Estimate], defaults: Sequence[Estimate]) -> list[Estimate]:
+    """Move each band toward the trusted bands' mean as far as it is not trusted itself."""
+    trusts = np.array([estimate.trust for estimate in estimates])
+    if trusts.max() < LEAST_TRUST:
+        return [
+            replace(default, fit=estimate.fit, noise=estimate.noise)
+            for estimate, default in zip(estimates, defaults, strict=True)
+        ]
+    values = np.array([[*estimate.shift, estimate.sigma] for estimate in estimates])
+    mean = np.average(values, axis=0, weights=trusts**2)
+    values = mean + (values - mean) * (trusts / trusts.max())[:, None]
+    return [
+        replace(estimate, shift=value[:2], sigma=float(value[2]))
+        for estimate, value in zip(estimates, values, strict=True)
+    ]

@@ -1,0 +1,186 @@
+"""`calibrate`: from a scene to its calibration."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tiledfusion import chain
+from tiledfusion.calibration import drift, estimate
+from tiledfusion.calibration.estimate import LEAST_TRUST, Estimate
+from tiledfusion.calibration.levels import Levels
+from tiledfusion.calibration.options import Known, Shift, Sigma
+from tiledfusion.calibration.patches import Patches, textured_places
+from tiledfusion.calibration.record import BandCalibration, Calibration
+from tiledfusion.calibration.sample import read_sample, unusual_sites
+from tiledfusion.errors import notify
+from tiledfusion.excerpt import Excerpt
+from tiledfusion.geometry.taps import sigma_of_mtf
+from tiledfusion.labelled.bands import bands_of
+from tiledfusion.labelled.raster import Image
+from tiledfusion.scene import Scene
+
+_PATCH, _MOST_PATCHES = 256, 16
+_USUAL_MTF = 0.3
+_COLLAR_SHARE = 0.02
+_DISAGREEMENT = 1.0  # pan pixels
+
+
+def calibrate(
+    pan: Image,
+    ms: Image,
+    *,
+    shift: Shift = "auto",
+    sigma: Sigma = "auto",
+    affine: Any = None,
+    nodata: float | None = None,
+    progress: bool = False,
+) -> Calibration:
+    """Measure the scene's levels, and each band's shift and blur, on a bounded sample.
+
+    Parameters
+    ----------
+    pan, ms
+        As for `pansharpen`.
+    shift
+        "auto"; "local", for a field over the scene, which reads all of it; "none", to trust the
+        metadata; or (dy, dx) in pan pixels, once or for each band.
+    sigma
+        "auto", or the blur's standard deviation in pan pixels, once or for each band.
+    affine
+        A known transform (a, b, c, d, e, f), once or for each band: what the metadata and `shift`
+        put at pan (column x, row y) is really at (ax + by + c, dx + ey + f).
+    nodata
+        The value that marks nodata in both images, in place of their own.
+    progress
+        Show a bar on standard error while a local shift is measured.
+    """
+    scene = Scene.of(pan, ms, nodata)
+    return measure(scene, Known.of(shift, sigma, affine, len(scene.names)), progress)
+
+
+def measure(scene: Scene, known: Known, progress: bool = False) -> Calibration:
+    excerpts = read_sample(scene, _has_texture)
+    pan = Levels.of((e.pan, e.pan_valid) for e in excerpts)
+    bands = [Levels.of((e.ms[k], e.present[k]) for e in excerpts) for k in range(len(scene.names))]
+    saturation = [levels.saturation for levels in (pan, *bands)]
+    if min(levels.zero_share for levels in (pan, *bands)) > _COLLAR_SHARE:
+        notify(
+            f"About {pan.zero_share:.0%} of the pan is 0, and not marked as nodata. If that is "
+            "a collar, use --nodata 0 (nodata=0 in Python)."
+        )
+        excerpts = [excerpt.without_zeros() for excerpt in excerpts]
+
+    shape, sites = scene.pan.grid.shape, unusual_sites(scene, excerpts)
+
+    def record(estimates: Sequence[Estimate]) -> Calibration:
+        records = (
+            BandCalibration(
+                name,
+                tuple(each.shift.round(3) + 0.0),
+                round(each.sigma, 3),
+                levels.peak,
+                float(f"{each.noise:.4g}"),
+                each.fit and round(each.fit, 3),
+            )
+            for name, each, levels in zip(scene.names, estimates, bands, strict=True)
+        )
+        calibration = Calibration(tuple(records), pan.mean_square, pan.peak, shape, sites=sites)
+        return known.imposed_on(calibration, shape)
+
+    defaults = [
+        Estimate(np.zeros(2), sigma_of_mtf(band.mtf or _USUAL_MTF, scene.ratio))
+        for band in bands_of(scene.ms.array)
+    ]
+    if known.shifts is None:
+        found = _search(excerpts, saturation, known.local, defaults)
+    else:
+        found = _at_known_positions(excerpts, saturation, record(defaults), known, defaults)
+    estimates = estimate.lean(found, defaults)
+    _report_doubts(estimates, scene.names, known)
+    calibration = record(estimates)
+    if not known.local:
+        return calibration
+    nodes, drifts = drift.measure_drift(scene, estimates, saturation, progress)
+    drifting = (
+        replace(band, drift=values.round(2).tolist())
+        for band, values in zip(calibration.bands, drifts, strict=True)
+    )
+    return replace(calibration, bands=tuple(drifting), nodes=nodes)
+
+
+def _has_texture(excerpts: list[Excerpt]) -> bool:
+    """Whether several sites have steps of a percent of their level, which sea and cloud lack."""
+    textured = {
+        excerpt.pan_window
+        for (excerpt, _), texture in textured_places(excerpts, _PATCH, _MOST_PATCHES, np.inf)
+        if texture > 0.01 * np.abs(excerpt.pan[::16, ::16]).mean()
+    }
+    return len(textured) >= 3
+
+
+def _patches(
+    excerpts: list[Excerpt],
+    saturation: Sequence[float],
+    local: bool,
+    shift: Sequence[float] = (0, 0),
+) -> Patches | None:
+    ratio = max(axis.ratio for axis in excerpts[0].axes)
+    side = drift.patch_side(ratio) if local else max(_PATCH, round(40 * ratio))
+    places = textured_places(excerpts, side, _MOST_PATCHES * (3 if local else 1), saturation[0])
+    return Patches.of([place for place, _ in places], saturation, shift) if places else None
+
+
+def _search(
+    excerpts: list[Excerpt], saturation: Sequence[float], local: bool, defaults: list[Estimate]
+) -> list[Estimate]:
+    patches = _patches(excerpts, saturation, local)
+    if patches is None:
+        return defaults
+    estimates, spread = estimate.search(patches, local)
+    if spread > _DISAGREEMENT and not local:
+        notify(
+            f"The shift differs by about {spread:.1f} pan pixels between parts of the scene. "
+            'Use --shift local (shift="local" in Python) to follow it.'
+        )
+    return estimates
+
+
+def _at_known_positions(
+    excerpts: list[Excerpt],
+    saturation: Sequence[float],
+    geometry: Calibration,
+    known: Known,
+    defaults: list[Estimate],
+) -> list[Estimate]:
+    """Each band's blur if it is not given, and its noise."""
+    mean_shift = np.mean([band.shift for band in geometry.bands], axis=0)
+    shared = _patches(excerpts, saturation, False, mean_shift)
+    estimates = []
+    for index, (band, warp) in enumerate(
+        zip(geometry.bands, chain.warps_of(geometry), strict=True)
+    ):
+        patches = shared
+        if warp is not None:
+            warped = [chain.in_band_geometry(excerpt, warp) for excerpt in excerpts]
+            patches = _patches(warped, saturation, False, band.shift)
+        sigma = None if known.sigmas is None else band.sigma
+        found = patches and estimate.at_shift(patches, index, np.array(band.shift), sigma)
+        estimates.append(found or defaults[index])
+    return estimates
+
+
+def _report_doubts(estimates: Sequence[Estimate], names: Sequence[str], known: Known) -> None:
+    if known.shifts is not None and known.sigmas is not None:
+        return
+    weak = [name for name, each in zip(names, estimates, strict=True) if each.trust < LEAST_TRUST]
+    if len(weak) == len(names):
+        fallbacks = ["the metadata's position"] * (known.shifts is None)
+        fallbacks += ["the sensor's usual blur"] * (known.sigmas is None)
+        notify(
+            "Too little texture matches between the pan and the bands to calibrate on: using "
+            f"{' and '.join(fallbacks)}."
+        )
+    elif weak:
+        notify(f"Band {', '.join(weak)} matches the pan poorly, and takes after the other bands.")

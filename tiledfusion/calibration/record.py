@@ -1,0 +1,165 @@
+"""The calibration as a value: printable, and stored as JSON."""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tiledfusion.errors import InputError
+from tiledfusion.files import replacing
+
+FORMAT_VERSION = 1
+
+
+def _settle(record: Any, key: str, shape: tuple[int, ...] = (), least: float = -math.inf) -> None:
+    """Check a frozen record's numbers, and store them as plain floats."""
+    value = getattr(record, key)
+    try:
+        numbers = np.array(value, float)
+    except (TypeError, ValueError):
+        numbers = np.array(math.nan)
+    if numbers.shape != shape or not (np.isfinite(numbers) & (numbers >= least)).all():
+        wanted = f"{shape[0]} numbers" if shape else f"a number of at least {least:g}"
+        owner = f"Band {record.name}" if hasattr(record, "name") else "Calibration"
+        raise InputError(f"{owner}: {key} must be {wanted}, not {value!r}.")
+    object.__setattr__(record, key, tuple(numbers.tolist()) if shape else float(numbers))
+
+
+def _without_blanks(record: Any) -> dict[str, Any]:
+    return {key: value for key, value in vars(record).items() if value is not None}
+
+
+@dataclass(frozen=True)
+class BandCalibration:
+    """One band's geometry and levels. Lengths are in pan pixels, levels in the band's units."""
+
+    name: str
+    shift: tuple[float, float]  # (dy, dx), added to the position that the metadata gives
+    sigma: float
+    peak: float | None = None
+    noise: float = 0.0
+    fit: float | None = None  # the typical local r² between the band and the blurred pan
+    affine: tuple[float, ...] | None = None  # a, b, c, d, e, f, applied after the shift
+    drift: list | None = field(default=None, repr=False)  # [dy or dx][node row][node column]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "name", str(self.name))
+        _settle(self, "shift", (2,))
+        _settle(self, "sigma", least=0.1)
+        _settle(self, "noise", least=0)
+        for optional in ("peak", "fit"):
+            if getattr(self, optional) is not None:
+                _settle(self, optional, least=0)
+        if self.affine is not None:
+            _settle(self, "affine", (6,))
+            a, b, _, d, e, _ = self.affine
+            if not 0.25 < a * e - b * d < 4:
+                raise InputError(
+                    f"Band {self.name}: the affine transform flips or rescales the image. It "
+                    "maps pan pixels to pan pixels, and (1, 0, 0, 0, 1, 0) changes nothing."
+                )
+
+    def _describe(self) -> str:
+        fit = "-" if self.fit is None else f"{self.fit:.2f}"
+        text = f"{self.shift[0]:+6.2f}, {self.shift[1]:+6.2f}  {self.sigma:6.2f} {fit:>5}"
+        if self.drift is not None:
+            text += f"  drifting by up to {np.hypot(*np.array(self.drift)).max():.1f}"
+        if self.affine is not None:
+            text += f"  then affine ({', '.join(f'{term:.6g}' for term in self.affine)})"
+        return text
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The scene-wide numbers of a fusion: the pan's levels, and each band's shift and blur.
+
+    `calibrate` makes one. Change it with `dataclasses.replace`, or as JSON.
+    """
+
+    bands: tuple[BandCalibration, ...]
+    mean_square: float  # n: the mean of P² over valid pixels
+    peak: float  # the 99.9th percentile of the valid pan
+    shape: tuple[int, int] | None = None  # of the pan that was measured
+    nodes: list | None = field(default=None, repr=False)  # [rows, columns] of the drifts
+    sites: list | None = field(default=None, repr=False)  # an unusual sample's (row, column, h, w)
+
+    def __post_init__(self) -> None:
+        _settle(self, "mean_square", least=1e-60)
+        _settle(self, "peak", least=1e-30)
+        object.__setattr__(self, "bands", tuple(self.bands))
+        object.__setattr__(self, "shape", self.shape and tuple(self.shape))
+        expected = (2, *map(len, self.nodes or ()))
+        for band in self.bands:
+            if band.drift is not None and (
+                np.shape(band.drift) != expected or not np.isfinite(band.drift).all() or band.affine
+            ):
+                raise InputError(
+                    f"Band {band.name}: a drift needs one (dy, dx) at each node, and no affine."
+                )
+
+    def select(self, positions: Sequence[int]) -> "Calibration":
+        """The calibration of some bands, by position from 0."""
+        return replace(self, bands=tuple(self.bands[position] for position in positions))
+
+    def to_dict(self) -> dict[str, Any]:
+        record = {"version": FORMAT_VERSION, **_without_blanks(self)}
+        return json.loads(json.dumps(record, default=_without_blanks))
+
+    @classmethod
+    def from_dict(cls, record: dict[str, Any]) -> "Calibration":
+        """From `to_dict`, from `tiledfusion info --json`, or from an output's metadata."""
+        if isinstance(record, dict) and "calibration" in record:
+            record = record["calibration"]
+        if not isinstance(record, dict) or "version" not in record:
+            raise InputError("This is not a calibration: it has no version.")
+        if record["version"] != FORMAT_VERSION:
+            raise InputError(
+                f"The calibration has format version {record['version']}, and this release reads "
+                f"{FORMAT_VERSION}. Upgrade tiledfusion."
+            )
+        try:
+            bands = tuple(BandCalibration(**band) for band in record["bands"])
+            scene = {key: record.get(key) for key in ("shape", "nodes", "sites")}
+            return cls(bands, record["mean_square"], record["peak"], **scene)
+        except InputError:
+            raise
+        except KeyError as error:
+            raise InputError(f"The calibration lacks {error}.") from None
+        except (TypeError, ValueError) as error:
+            raise InputError(f"The calibration is malformed: {error}.") from None
+
+    def to_json(self) -> str:
+        return json.dumps(self.to_dict(), indent=None if self.nodes else 2)
+
+    @classmethod
+    def from_json(cls, text: str | bytes) -> "Calibration":
+        try:
+            record = json.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"The calibration is not valid JSON: {error}.") from None
+        return cls.from_dict(record)
+
+    def save(self, path: str | PathLike) -> None:
+        with replacing(Path(path)) as temporary:
+            temporary.write_text(self.to_json() + "\n", encoding="utf-8")
+
+    @classmethod
+    def load(cls, path: str | PathLike) -> "Calibration":
+        try:
+            return cls.from_json(Path(path).read_bytes())
+        except OSError as error:
+            raise InputError(f"Cannot read the calibration {path}: {error.strerror}.") from None
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+    def __str__(self) -> str:
+        width = max(4, *(len(band.name) for band in self.bands))
+        lines = [f"{'band':{width}}  shift (dy, dx)   sigma   fit"]
+        lines += [f"{band.name:{width}}  {band._describe()}" for band in self.bands]
+        lines.append(f"pan: peak {self.peak:.6g}, root mean square {self.mean_square**0.5:.6g}")
+        return "\n".join(lines)

@@ -1,0 +1,56 @@
+"""A smooth surface through noisy shifts on a grid, with outliers and gaps."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+_OUTLIER = 1.5  # pan pixels from the neighbours
+_RIDGE = 0.3  # the weight at which a level follows its data halfway; a good node has about 3
+
+
+def _local_planes(values: NDArray, weights: NDArray, width: float) -> NDArray:
+    """Gaussian-weighted linear regression at each node, shrunk to 0 where there is no weight."""
+    offsets = [(np.arange(size) - np.arange(size)[:, None]) / width for size in weights.shape]
+    down, across = (
+        [np.exp(-0.5 * np.minimum(d * d, 100)) * d**n for n in range(3)] for d in offsets
+    )
+    powers = [(0, 0), (1, 0), (0, 1)]
+    normal = np.array(
+        [[down[a + c] @ weights @ across[b + d].T for c, d in powers] for a, b in powers]
+    )
+    right = np.array([down[a] @ (weights * values) @ across[b].T for a, b in powers])
+    normal, right = normal.transpose(2, 3, 0, 1), right.transpose(2, 3, 0, 1)
+    # Slopes are also held back in proportion to the weight, or they would run on into gaps.
+    ridge = _RIDGE * np.eye(3) + 0.02 * normal[..., :1, :1] * np.diag([0, 1, 1])
+    return np.linalg.solve(normal + ridge, right)[..., 0, :].transpose(2, 0, 1)
+
+
+def _coarse_to_fine(values: NDArray, weights: NDArray, finest: float) -> NDArray:
+    """Each level fits what the one before left, so a gap keeps its wider surroundings' value."""
+    surface = np.zeros_like(values)
+    levels = max(int(np.ceil(np.log2(max(weights.shape) / finest))), 0)
+    for level in range(levels, -1, -1):
+        surface += _local_planes(values - surface, weights, finest * 2**level)
+    return surface
+
+
+def _local_medians(values: NDArray, known: NDArray) -> NDArray:
+    padded = np.pad(
+        np.where(known, values, np.nan), ((0, 0), (2, 2), (2, 2)), constant_values=np.nan
+    )
+    medians = np.zeros_like(values)
+    medians[:, known] = np.nanmedian(
+        sliding_window_view(padded, (5, 5), (1, 2))[:, known], axis=(2, 3)
+    )
+    return medians
+
+
+def robust_surface(values: NDArray, weights: NDArray, finest: float) -> NDArray:
+    """`values` is (dy or dx, row, column); `finest` is the least smoothing, in nodes."""
+    if not weights.any():
+        return np.zeros_like(values)
+    surface = _local_medians(values, weights > 0)
+    for limit in (2 * _OUTLIER, _OUTLIER, _OUTLIER):
+        distance = np.hypot(*(values - surface)) / limit
+        surface = _coarse_to_fine(values, weights * np.maximum(1 - distance**2, 0) ** 2, finest)
+    return surface

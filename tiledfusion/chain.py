@@ -1,0 +1,109 @@
+"""The paper's chain (section 3.3, steps i and iv), for bands that no single shift aligns.
+
+The pan, which has little aliasing, is warped to the band; the fused band is warped back. The
+band's constant shift stays in the sampling operator, so only the remainder is resampled.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from affine import Affine
+from numpy.typing import NDArray
+
+from tiledfusion import planes
+from tiledfusion.calibration.record import Calibration
+from tiledfusion.excerpt import Excerpt
+from tiledfusion.geometry.axes import Window
+from tiledfusion.geometry.fields import Field, Warp
+from tiledfusion.geometry.grid import matrix_of
+from tiledfusion.kernels import warping
+from tiledfusion.kernels.pixels import grow
+from tiledfusion.planes import Mask, Plane
+
+REACH = warping.LOBES  # pan pixels, for one warp
+
+
+def warps_of(calibration: Calibration) -> list[Warp | None]:
+    warps: list[Warp | None] = []
+    for band in calibration.bands:
+        if band.affine is not None and calibration.shape is not None:
+            matrix = matrix_of(Affine(*band.affine))
+            warps.append(
+                Warp(
+                    *(
+                        Field.of_affine(m, calibration.shape)
+                        for m in (matrix, np.linalg.inv(matrix))
+                    )
+                )
+            )
+        elif band.drift is not None and calibration.nodes is not None:
+            rows, columns = map(np.array, calibration.nodes)
+            # The drift was measured at pan positions, so it is the way back that is exact.
+            to_band = Field(rows, columns, -np.array(band.drift, float))
+            warps.append(Warp(to_band.inverse(), to_band))
+        else:
+            warps.append(None)
+    return warps
+
+
+def _resample(image: Plane, valid: Mask | None, positions: NDArray) -> Plane:
+    if valid is not None:
+        image = planes.copy_of(np.where(valid, image, 0))
+        grow(image, valid, 2 * REACH)
+    out = planes.empty(positions.shape[1:])
+    bordered = planes.copy_of(np.pad(image, warping.LOBES, "symmetric"))
+    warping.resample(bordered, np.ascontiguousarray(positions), warping.TAPS, out)
+    return out
+
+
+def _positions(field: Field, window: Window, held: Window) -> NDArray:
+    """Where the pixels of `window` go, counted from the corner of `held`."""
+    positions = field.moved(*(np.array(part, float) for part in window))
+    positions -= np.reshape([part.start for part in held], (2, 1, 1))
+    return positions
+
+
+def _nearest(mask: Mask, positions: NDArray) -> Mask:
+    rows, columns = (
+        np.clip(axis + 0.5, 0, size - 1).astype(np.intp)
+        for axis, size in zip(positions, mask.shape, strict=True)
+    )
+    return mask[rows, columns]
+
+
+def in_band_geometry(excerpt: Excerpt, warp: Warp) -> Excerpt:
+    """Step i. Where the warp looks past the pan's edge it finds the edge's value."""
+    window = warp.to_band.image_of(excerpt.pan_window)
+    positions = _positions(warp.to_pan, window, excerpt.pan_window)
+    pan = _resample(excerpt.pan, excerpt.pan_valid, positions)
+    valid = None if excerpt.pan_valid is None else _nearest(excerpt.pan_valid, positions)
+    if valid is not None:
+        pan *= valid
+    return replace(excerpt, pan=pan, pan_valid=valid, pan_window=window)
+
+
+def in_pan_geometry(
+    fused: Plane, valid: Mask | None, held: Window, warp: Warp, window: Window
+) -> tuple[Plane, Mask | None]:
+    """Step iv: `window` of the pan grid from a band fused on `held`, and where that has a value."""
+    positions = _positions(warp.to_band, window, held)
+    result = _resample(fused, valid, positions)
+    if valid is None:
+        return result, None
+    reached = planes.copy_of(valid)
+    grow(reached, valid, REACH)
+    return result, _nearest(reached > 0, positions)
+
+
+def coregistered(excerpt: Excerpt, band: int, warp: Warp, shift: tuple[float, float]) -> Plane:
+    """A band resampled to undo the warp, for methods that need all bands in one geometry."""
+    axes = [axis.shifted(each) for axis, each in zip(excerpt.axes, shift, strict=True)]
+    held = excerpt.ms_window
+    positions = warp.to_band.moved(
+        *(axis.ms_centres()[part] for axis, part in zip(axes, held, strict=True))
+    )
+    for along, axis, part in zip(positions, axes, held, strict=True):
+        along[...] = (along - axis.origin) / axis.ratio - part.start
+    present = excerpt.present[band]
+    samples = _resample(excerpt.ms[band], present, positions)
+    return samples if present is None else samples * present

@@ -1,0 +1,109 @@
+"""Pixels read from one place of a scene, with nodata turned into masks."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tiledfusion import planes
+from tiledfusion.geometry.axes import Axes, Window, overlap, within
+from tiledfusion.planes import Mask, Plane
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a task needs to know of the whole scene to read its blocks."""
+
+    axes: Axes
+    pan_nodata: float | None
+    ms_nodata: float | None
+
+    @property
+    def covered(self) -> Window:
+        return self.axes[0].covered(), self.axes[1].covered()
+
+
+def valid_pixels(image: NDArray, nodata: float | None) -> Mask | None:
+    """None if all are valid."""
+    valid = np.isfinite(image) if image.dtype.kind == "f" else None
+    if nodata is not None:
+        # A comparison in the image's own type is several times faster than one in float64.
+        differs = image != (int(nodata) if float(nodata).is_integer() and valid is None else nodata)
+        valid = differs if valid is None else valid & differs
+    return None if valid is None or valid.all() else np.ascontiguousarray(valid)
+
+
+def is_empty(image: NDArray, nodata: float | None) -> bool:
+    if not image.size:
+        return True
+    if (
+        valid_pixels(image[..., :1, :1], nodata) is None
+    ):  # the usual case, without a pass over it all
+        return False
+    valid = valid_pixels(image, nodata)
+    return valid is not None and not valid.any()
+
+
+def crop(mask: Mask | None, slices: tuple[slice, slice]) -> Mask | None:
+    return None if mask is None or mask[slices].all() else np.ascontiguousarray(mask[slices])
+
+
+def both(a: Mask | None, b: Mask | None) -> Mask | None:
+    return a if b is None else b if a is None else a & b
+
+
+def _zero_filled(image: NDArray, valid: Mask | None) -> Plane:
+    return planes.copy_of(image if valid is None else np.where(valid, image, 0))
+
+
+@dataclass(frozen=True)
+class Excerpt:
+    """Images are 0 on nodata, and a mask is None where everything is valid."""
+
+    axes: Axes  # of the whole scene
+    pan: Plane
+    pan_valid: Mask | None
+    pan_window: Window
+    ms: list[Plane]
+    present: list[Mask | None]
+    ms_window: Window
+
+    @classmethod
+    def of(
+        cls, layout: Layout, pan: NDArray, pan_window: Window, ms: NDArray, ms_window: Window
+    ) -> "Excerpt":
+        """Drops the MS's padding, and the pan that the MS does not cover."""
+        rows, columns = layout.axes
+        covered = overlap(pan_window, layout.covered)
+        real = overlap(ms_window, (range(rows.ms_size), range(columns.ms_size)))
+        pan, ms = pan[within(covered, pan_window)], ms[:, *within(real, ms_window)]
+        pan_valid = valid_pixels(pan, layout.pan_nodata)
+        present = [valid_pixels(band, layout.ms_nodata) for band in ms]
+        bands = list(map(_zero_filled, ms, present))
+        return cls(
+            layout.axes, _zero_filled(pan, pan_valid), pan_valid, covered, bands, present, real
+        )
+
+    def without_zeros(self) -> "Excerpt":
+        present = [valid_pixels(band, 0) for band in self.ms]
+        return replace(self, pan_valid=valid_pixels(self.pan, 0), present=present)
+
+    @property
+    def has_values(self) -> bool:
+        masks = map(self.valid, range(len(self.ms)))
+        return any(mask is None or mask.any() for mask in masks)
+
+    def present_on(self, band: int, window: Window) -> Mask | None:
+        """Whether the MS pixel that the metadata puts over each pan position has a value."""
+        present = self.present[band]
+        if present is None:
+            return None
+        rows, columns = (
+            np.clip(axis.nearest_ms(part) - held.start, 0, len(held) - 1)
+            for axis, part, held in zip(self.axes, window, self.ms_window, strict=True)
+        )
+        return present[:, columns][rows]
+
+    def valid(self, band: int) -> Mask | None:
+        """Where a band of the result gets a value."""
+        return both(self.pan_valid, self.present_on(band, self.pan_window))

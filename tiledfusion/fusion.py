@@ -1,0 +1,217 @@
+"""`pansharpen`: from two labelled images to a lazy fused one."""
+
+import json
+import math
+from numbers import Integral
+from typing import Any
+
+import dask
+import numpy as np
+import xarray as xr
+
+from tiledfusion import __version__, chain
+from tiledfusion.calibration import sample
+from tiledfusion.calibration.measure import measure
+from tiledfusion.calibration.options import Known, Shift, Sigma
+from tiledfusion.calibration.record import Calibration
+from tiledfusion.errors import InputError
+from tiledfusion.geometry.tiles import TilePlan
+from tiledfusion.job import Job
+from tiledfusion.labelled.grids import keep_rpcs
+from tiledfusion.labelled.raster import STORED_DTYPE, STORED_NODATA, Image, spatial_coordinates
+from tiledfusion.methods import find_method
+from tiledfusion.methods.base import Method
+from tiledfusion.scene import Scene
+from tiledfusion.storage import WORKING, Storage, storable
+from tiledfusion.tiling import map_tiles
+
+DEFAULT_TILE = 1024
+PROVENANCE = "tiledfusion"  # the attribute that says, as JSON, how an image was made
+PROVENANCE_VERSION = 1
+
+_OF_THE_MS_ALONE = {
+    "_FillValue",
+    "nodata",
+    "nodatavals",
+    "missing_value",
+    "fill_value",
+    "transform",
+    "res",
+    "grid_mapping",
+    "coordinates",
+}
+
+
+def pansharpen(
+    pan: Image,
+    ms: Image,
+    method: str = "nlvd",
+    *,
+    calibration: Calibration | None = None,
+    tile: int = DEFAULT_TILE,
+    halo: int | None = None,
+    shift: Shift = "auto",
+    sigma: Sigma = "auto",
+    affine: Any = None,
+    nodata: float | None = None,
+    dtype: Any = None,
+    **parameters: Any,
+) -> xr.DataArray:
+    """Fuse a panchromatic image with coarser bands.
+
+    Parameters
+    ----------
+    pan, ms
+        rioxarray-style DataArrays, dask-backed or not; or Datasets with a variable a band.
+    method
+        One of those that ``tiledfusion methods`` lists.
+    calibration
+        From `calibrate`. With one, nothing is computed here; without, `calibrate` is called.
+    tile
+        A tile's side in pan pixels. One that could not hold its halo is enlarged.
+    halo
+        Pan pixels round each tile, in place of the derived number.
+    shift, sigma, affine, nodata
+        As for `calibrate`. Values given here replace those of `calibration`.
+    dtype
+        Round and clip to this type, and mark nodata with the MS's value.
+    **parameters
+        The method's own, such as ``mu=50``.
+
+    Returns
+    -------
+    A lazy (band, y, x) array on the pan's grid. Without `dtype` it is float32 with NaN for
+    nodata, and `write` stores it in the MS's type.
+    """
+    scene = Scene.of(pan, ms, nodata)
+    chosen = find_method(method, parameters, len(scene.names))
+    check_tiling(tile, halo)
+    storage = None if dtype is None else storage_for(scene, dtype)
+    known = Known.of(shift, sigma, affine, len(scene.names))
+    return fuse_scene(scene, chosen, calibrated(scene, calibration, known), tile, halo, storage)
+
+
+def check_tiling(tile: int, halo: int | None) -> None:
+    if not isinstance(tile, Integral) or tile < 1:
+        raise InputError(f"tile must be a positive number of pan pixels, not {tile!r}.")
+    if halo is not None and (not isinstance(halo, Integral) or halo < 0):
+        raise InputError(f"halo must be a number of pan pixels, 0 or more, not {halo!r}.")
+
+
+def storage_for(scene: Scene, dtype: Any = None) -> Storage:
+    """By default the MS's type and nodata value."""
+    stored_dtype, nodata = scene.ms.stored_as
+    nodata = scene.pan.stored_as[1] if nodata is None else nodata
+    return Storage.of(
+        storable(stored_dtype) if dtype is None else dtype, nodata, scene.may_have_gaps
+    )
+
+
+def calibrated(
+    scene: Scene, given: Calibration | None, known: Known, progress: bool = False
+) -> Calibration:
+    """The given calibration for this scene's bands, with the known values; or a new one."""
+    if given is None:
+        return measure(scene, known, progress)
+    if not isinstance(given, Calibration):
+        raise InputError("calibration must come from tiledfusion.calibrate or Calibration.load.")
+    names, shape = [band.name for band in given.bands], scene.pan.grid.shape
+    if len(set(names)) == len(names) and set(scene.names) <= set(names):
+        given = given.select([names.index(name) for name in scene.names])
+    elif len(names) != len(scene.names):
+        raise InputError(
+            f"The calibration is for the bands {', '.join(names)}, and the MS has "
+            f"{', '.join(scene.names)}. Calibrate these bands."
+        )
+    if known.local and given.nodes is None:
+        raise InputError("The calibration has no local shift. Make it with one, or leave it out.")
+    given = known.imposed_on(given, shape)
+    if given.shape != shape and any(band.affine or band.drift for band in given.bands):
+        raise InputError(
+            f"The calibration's shifts vary over a pan of shape {given.shape}, and this one has "
+            f"{shape}. Sharpen the whole scene and slice the result, or calibrate again."
+        )
+    return given
+
+
+def plan_tiles(scene: Scene, job: Job, tile: int, halo: int | None) -> TilePlan:
+    ratio = max(axis.ratio for axis in scene.layout.axes)
+    displacement = job.displacement
+    if halo is None:
+        bands = job.calibration.bands
+        reach = job.method.reach(ratio, max(band.sigma for band in bands))
+        # Up to an MS pixel of shift can leave a tile's edge without a sample of its own.
+        reach += min(displacement, ratio) + 2 * chain.REACH * any(job.warps)
+        halo = 4 * math.ceil(reach / 4)
+    if any(job.warps) and job.method.couples_bands:
+        displacement += chain.REACH * ratio
+    return TilePlan.of(scene.layout.axes, int(tile), int(halo), displacement)
+
+
+def fuse_scene(
+    scene: Scene,
+    method: Method,
+    calibration: Calibration,
+    tile: int = DEFAULT_TILE,
+    halo: int | None = None,
+    storage: Storage | None = None,
+) -> xr.DataArray:
+    job = Job(method, calibration, storage or WORKING)
+    plan = plan_tiles(scene, job, tile, halo)
+    extras = {}
+    if method.needs_statistics:
+        margin = job.displacement + 1
+        excerpts = [
+            scene.excerpt(site, margin) for site in sample.recorded_sites(scene, calibration)
+        ]
+        name = f"statistics-{dask.base.tokenize(job, excerpts)}"
+        extras["fitted"] = dask.delayed(job.fit)(*excerpts, dask_key_name=name)
+    data = map_tiles(
+        scene,
+        plan,
+        job,
+        method.name,
+        all_bands=method.couples_bands,
+        dtype=job.storage.dtype,
+        **extras,
+    )
+    provenance = {
+        "format": PROVENANCE_VERSION,
+        "version": __version__,
+        "method": method.name,
+        "parameters": method.parameters,
+        "tile": plan.tile,
+        "halo": plan.halo,
+        "calibration": calibration.to_dict(),
+    }
+    fused = _labelled(scene, data, storage)
+    fused.attrs[PROVENANCE] = json.dumps(provenance)
+    return fused
+
+
+def _labelled(scene: Scene, data: Any, storage: Storage | None) -> xr.DataArray:
+    """The pan's grid, with the MS's bands and attributes."""
+    pan, ms = scene.pan.array, scene.ms.array
+    by_band = {
+        name: each.variable for name, each in ms.coords.items() if set(each.dims) <= {"band"}
+    }
+    by_band.pop(ms.rio.grid_mapping, None)
+    coordinates = {"band": np.arange(1, len(ms) + 1), **by_band, **spatial_coordinates(pan)}
+    attributes = {
+        key: value
+        for key, value in ms.attrs.items()
+        if key not in _OF_THE_MS_ALONE and not str(key).startswith("STATISTICS_")
+    }
+    if "transform" in pan.attrs:
+        attributes["transform"] = pan.attrs["transform"]
+    fused = xr.DataArray(data, coordinates, ("band", "y", "x"), attrs=attributes)
+    fused.name = ms.name
+    if pan.rio.grid_mapping in fused.coords:
+        fused.encoding["grid_mapping"] = pan.rio.grid_mapping
+    fused = keep_rpcs(pan, fused)
+    if storage is None:
+        storage, stored = WORKING, storage_for(scene)
+        fused.encoding.update({STORED_DTYPE: stored.dtype.name, STORED_NODATA: stored.nodata})
+    if storage.nodata is not None:
+        fused.attrs["_FillValue"] = storage.fill
+    return fused

@@ -1,0 +1,65 @@
+"""Where an image lies on the ground."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from affine import Affine
+from numpy.typing import NDArray
+from rasterio.crs import CRS
+from rasterio.rpc import RPC
+
+
+def matrix_of(transform: Affine) -> NDArray[np.float64]:
+    return np.reshape([*tuple(transform)[:6], 0, 0, 1], (3, 3)).astype(np.float64)
+
+
+def compose(outer: Affine, inner: Affine) -> Affine:
+    # Through NumPy, since affine 2 has no `@` and affine 3 deprecates `*`.
+    return Affine(*(matrix_of(outer) @ matrix_of(inner))[:2].ravel().tolist())
+
+
+def is_rotated(transform: Affine) -> bool:
+    return bool(transform.b or transform.d)
+
+
+@dataclass(frozen=True)
+class Grid:
+    shape: tuple[int, int]
+    transform: Affine | None = None  # from (column, row), counted from the outer corner
+    crs: CRS | None = None
+    rpcs: RPC | None = None
+
+    @property
+    def is_mapped(self) -> bool:
+        """Whether the transform says more than the pixel's number."""
+        if self.transform is None:
+            return False
+        scales = (self.transform.a, self.transform.e)
+        return self.crs is not None or is_rotated(self.transform) or scales != (1, 1)
+
+    def resampled(
+        self, shape: tuple[int, int], corner: tuple[float, float], step: tuple[float, float]
+    ) -> "Grid":
+        """The grid whose outer corner is at (row, column) `corner`, with pixels `step` as large."""
+        transform, rpcs = self.transform, self.rpcs
+        if transform is not None:
+            transform = compose(transform, Affine(step[1], 0, corner[1], 0, step[0], corner[0]))
+        if rpcs is not None:
+            terms = rpcs.to_dict()
+            for axis, start, size in zip(("line", "samp"), corner, step, strict=True):
+                # RPCs count from the first pixel's centre.
+                terms[f"{axis}_off"] = (terms[f"{axis}_off"] - start - (size - 1) / 2) / size
+                terms[f"{axis}_scale"] /= size
+            rpcs = RPC(**terms)
+        return Grid(shape, transform, self.crs, rpcs)
+
+    def window(self, shape: tuple[int, int], corner: tuple[int, int]) -> "Grid":
+        return self.resampled(shape, corner, (1, 1))
+
+    def describe(self) -> str:
+        parts = [self.crs.to_string()[:60]] if self.crs else []
+        if self.transform is not None and self.is_mapped:
+            parts.append(f"pixels of {np.hypot(self.transform.a, self.transform.d):.6g}")
+        if self.rpcs:
+            parts.append("RPCs")
+        return ", ".join(parts) or "no georeferencing"

@@ -1,0 +1,1 @@
+"""What a DataArray says of its grid and its bands, and how to make it say so."""

@@ -1,0 +1,109 @@
+"""Band names, gains and colours. They are kept as coordinates, which follow a selection."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from tiledfusion.errors import InputError
+
+RGB = ("red", "green", "blue")
+
+
+@dataclass(frozen=True)
+class BandInfo:
+    """The physical value is sample · scale + offset."""
+
+    name: str | None = None
+    scale: float = 1.0
+    offset: float = 0.0
+    unit: str = ""
+    colour: str = ""  # "red", "green" or "blue", for a band shown as one under another name
+    mtf: float | None = None  # the sensor's gain at the MS Nyquist frequency
+
+    @property
+    def shown_as(self) -> str:
+        name = (self.name or "").lower()
+        return name if name in RGB else self.colour
+
+
+_COORDINATES = ("scale", "offset", "unit", "colour", "mtf")
+_RIOXARRAY_NAMES = {
+    "name": ["long_name"],
+    "scale": ["scales", "scale_factor"],
+    "offset": ["offsets", "add_offset"],
+    "unit": ["units"],
+}
+
+
+def band_coordinates(bands: Sequence[BandInfo]) -> dict[str, Any]:
+    """The band axis holds the names if they tell the bands apart, and else 1, 2, …"""
+    names = [band.name for band in bands]
+    coordinates: dict[str, Any] = {"band": np.arange(1, len(bands) + 1)}
+    if all(names) and len(set(names)) == len(names):
+        coordinates["band"] = np.array(names, object)
+    elif any(names):
+        coordinates["description"] = ("band", np.array([name or "" for name in names], object))
+    for key in _COORDINATES:
+        values = [getattr(band, key) for band in bands]
+        if any(value != getattr(BandInfo, key) for value in values):
+            coordinates[key] = (
+                "band",
+                np.array(values, object if key in ("unit", "colour") else float),
+            )
+    return coordinates
+
+
+def _per_band(array: xr.DataArray, key: str) -> list | None:
+    count = array.sizes["band"]
+    coordinate = "description" if key == "name" else key
+    if coordinate in array.coords and set(array[coordinate].dims) <= {"band"}:
+        return np.broadcast_to(array[coordinate].to_numpy(), count).tolist()
+    labels = array["band"].to_numpy().tolist()
+    if key == "name" and isinstance(labels[0], str):
+        return labels
+    for attribute in _RIOXARRAY_NAMES.get(key, []):
+        value = array.attrs.get(attribute)
+        if isinstance(value, tuple | list | np.ndarray):
+            # Attributes do not follow a selection, but rioxarray's band numbers do.
+            if "band" in array.coords and set(labels) <= set(range(1, len(value) + 1)):
+                return [value[int(label) - 1] for label in labels]
+            if len(value) == count:
+                return list(value)
+        elif value is not None:
+            return [value] * count
+    return None
+
+
+def bands_of(array: xr.DataArray) -> list[BandInfo]:
+    found = {key: _per_band(array, key) for key in ("name", *_COORDINATES)}
+    return [
+        BandInfo(**{key: each[band] for key, each in found.items() if each and _is_set(each[band])})
+        for band in range(array.sizes["band"])
+    ]
+
+
+def _is_set(value: Any) -> bool:
+    return value not in (None, "") and value == value  # NaN differs from itself
+
+
+def band_names(array: xr.DataArray) -> list[str]:
+    """A name for every band: its own, or its number."""
+    labels = array["band"].to_numpy() if "band" in array.coords else range(1, len(array) + 1)
+    return [band.name or str(label) for band, label in zip(bands_of(array), labels, strict=True)]
+
+
+def find_bands(array: xr.DataArray, wanted: Sequence[str]) -> list[int]:
+    """The positions of bands given by name, by colour or by number from 1."""
+    names = band_names(array)
+    known = {band.shown_as: i for i, band in enumerate(bands_of(array)) if band.shown_as}
+    known |= {name.lower(): i for i, name in enumerate(names)}
+    known |= {str(i + 1): i for i in range(len(names))}
+    for name in wanted:
+        if name.lower() not in known:
+            raise InputError(
+                f"There is no band {name!r}. Use 1 to {len(names)}, or: {', '.join(names)}."
+            )
+    return [known[name.lower()] for name in wanted]

@@ -1,0 +1,119 @@
+"""A DataArray's coordinates to a `Grid`, and back.
+
+rioxarray leaves rotated transforms and RPCs unchanged when an array is sliced. Such arrays get
+pixel-centre coordinates here, so that a slice still knows where it starts.
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import rasterio
+import rioxarray  # noqa: F401  (registers the .rio accessor)
+import xarray as xr
+from affine import Affine
+from rasterio.rpc import RPC
+
+from tiledfusion.errors import InputError
+from tiledfusion.geometry.grid import Grid, is_rotated, matrix_of
+
+_SLACK = 1e-3  # pixels
+
+
+def with_grid(array: xr.DataArray, grid: Grid) -> xr.DataArray:
+    """Georeference a (band, y, x) array."""
+    transform = grid.transform if grid.is_mapped else None
+    axes = Affine.identity() if transform is None or is_rotated(transform) else transform
+    array = array.assign_coords(
+        y=axes.f + axes.e * (np.arange(grid.shape[0]) + 0.5),
+        x=axes.c + axes.a * (np.arange(grid.shape[1]) + 0.5),
+    )
+    array.rio.write_transform(transform or axes, inplace=True)
+    if grid.crs:
+        array.rio.write_crs(grid.crs, inplace=True)
+    return _with_rpcs(array, grid.rpcs)
+
+
+def _with_rpcs(array: xr.DataArray, rpcs: RPC | None) -> xr.DataArray:
+    if rpcs is None:
+        return array
+    attributes = {**_mapping_attributes(array), "rpcs": json.dumps(rpcs.to_dict())}
+    return array.assign_coords({array.rio.grid_mapping: xr.Variable((), 0, attributes)})
+
+
+def keep_rpcs(source: xr.DataArray, result: xr.DataArray) -> xr.DataArray:
+    """Give `result` the RPCs of `source`, whose coordinates it has."""
+    return _with_rpcs(result, _stored_rpcs(source))
+
+
+def _mapping_attributes(array: xr.DataArray) -> dict:
+    mapping = array.coords.get(array.rio.grid_mapping)
+    return {} if mapping is None else mapping.attrs
+
+
+def _stored_transform(array: xr.DataArray) -> Affine | None:
+    if text := _mapping_attributes(array).get("GeoTransform"):
+        return Affine.from_gdal(*map(float, text.split()))
+    terms = array.attrs.get("transform")
+    return None if terms is None else Affine(*tuple(terms)[:6])
+
+
+def _stored_rpcs(array: xr.DataArray) -> RPC | None:
+    """The RPCs of the image that the array was first opened as."""
+    if terms := _mapping_attributes(array).get("rpcs"):
+        return RPC(**(json.loads(terms) if isinstance(terms, str) else terms))
+    # rioxarray before 0.23 drops RPCs, but remembers the file.
+    source = array.encoding.get("source")
+    if "rasterio_dtype" in array.encoding and source and Path(source).is_file():
+        with rasterio.open(source) as dataset:
+            return dataset.rpcs
+    return None
+
+
+def _spacing(array: xr.DataArray, name: str, stored_step: float) -> tuple[float, float]:
+    """The first pixel's outer edge and the pixel size, from one axis's coordinates."""
+    values = array[name].to_numpy()
+    centres = values.astype(np.float64)
+    step = (centres[-1] - centres[0]) / (len(centres) - 1) if len(centres) > 1 else stored_step
+    rounding = 2 * np.spacing(np.abs(values).max())
+    if not step or np.abs(np.diff(centres) - step).max(initial=0) > abs(step) * 0.01 + rounding:
+        raise InputError(f"The {name} coordinates are not evenly spaced: use a plain slice.")
+    if abs(step - stored_step) * len(centres) < abs(step) * _SLACK + rounding:
+        step = stored_step
+    return float(centres[0] - step / 2), float(step)
+
+
+def _from_coordinates(array: xr.DataArray, stored: Affine) -> Affine:
+    (top, height), (left, width) = _spacing(array, "y", stored.e), _spacing(array, "x", stored.a)
+    return Affine(width, 0, left, 0, height, top)
+
+
+def _first_pixel(array: xr.DataArray, stored: Affine) -> tuple[np.ndarray, np.ndarray] | None:
+    """The array's corner and pixel size as (row, column), in pixels of the stored grid."""
+    if "xc" in array.coords and "yc" in array.coords:
+        centre = [array[name][0, 0].item() for name in ("xc", "yc")]
+        return np.linalg.solve(matrix_of(stored), [*centre, 1])[1::-1] - 0.5, np.ones(2)
+    if "x" not in array.coords or "y" not in array.coords:
+        return None
+    if is_rotated(stored):
+        relative = matrix_of(_from_coordinates(array, Affine.identity()))
+    else:
+        relative = np.linalg.solve(matrix_of(stored), matrix_of(_from_coordinates(array, stored)))
+    return relative[1::-1, 2], relative.diagonal()[1::-1]
+
+
+def grid_of(array: xr.DataArray) -> Grid:
+    shape = (array.sizes["y"], array.sizes["x"])
+    stored, crs = _stored_transform(array), array.rio.crs
+    if stored is not None and stored.is_identity and crs and crs.is_geographic:
+        crs = None  # how GDAL reports a sensor-level DIMAP product
+    whole = Grid(shape, stored or Affine.identity(), crs, _stored_rpcs(array))
+    assert whole.transform is not None
+    found = _first_pixel(array, whole.transform)
+    if found is None:
+        return Grid(shape, stored, crs if stored else None, whole.rpcs)
+    # Whole offsets keep the stored numbers exact, which coordinates alone would not.
+    corner, step = (np.where(np.abs(v - np.rint(v)) < _SLACK, np.rint(v), v) for v in found)
+    if stored is None or np.any(np.abs(step - found[1]) * shape > _SLACK):
+        corner, step = found
+    return whole.resampled(shape, tuple(corner.tolist()), tuple(step.tolist()))

@@ -1,0 +1,140 @@
+"""Whatever xarray object a user holds, as one lazy (band, y, x) image."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from tiledfusion.errors import InputError
+from tiledfusion.geometry.grid import Grid
+from tiledfusion.labelled.bands import BandInfo, band_coordinates, bands_of
+from tiledfusion.labelled.grids import grid_of
+
+# Encoding keys: how an image that is held as floats with NaN is to be stored.
+STORED_DTYPE = "tiledfusion_dtype"
+STORED_NODATA = "tiledfusion_nodata"
+
+Image = xr.DataArray | xr.Dataset
+
+_AXIS_NAMES = [("y", "x"), ("latitude", "longitude"), ("lat", "lon")]
+_CHUNK = 1024
+
+
+def _with_standard_dimensions(array: xr.DataArray, role: str) -> xr.DataArray:
+    spatial = next((n for n in _AXIS_NAMES if set(n) <= set(array.dims)), array.dims[-2:])
+    others = [name for name in array.dims if name not in spatial]
+    long = [name for name in others if array.sizes[name] != 1]
+    if array.ndim < 2 or len(long) > 1 or not array.size:
+        raise InputError(
+            f"The {role} has dimensions {dict(array.sizes)}: select one image, of y, x and at most "
+            "one axis of bands."
+        )
+    band = long or [name for name in others if name == "band"]
+    array = array.squeeze([name for name in others if name not in band])
+    if band and band != ["band"]:
+        array = array.drop_vars("band", errors="ignore")
+    renames = zip([*spatial, *band], ["y", "x", "band"], strict=False)
+    array = array.rename({old: new for old, new in renames if old != new})
+    if not band:
+        array = array.expand_dims("band")
+    return array.transpose("band", "y", "x")
+
+
+def _stack(dataset: xr.Dataset, role: str) -> xr.DataArray:
+    images = {
+        str(name): _with_standard_dimensions(variable, role)
+        for name, variable in dataset.data_vars.items()
+        if variable.ndim >= 2
+    }
+    if not images or (len(images) > 1 and any(len(image) > 1 for image in images.values())):
+        raise InputError(f"The {role} is a Dataset, so it needs one 2-D variable a band.")
+    first = next(iter(images.values()))
+    if len(first) > 1:
+        return first
+    arrays = [_lazy(image) for image in images.values()]
+    nodata = [nodata_of(image) for image in images.values()]
+    same_nodata = len(set(nodata)) == 1
+    if not same_nodata:
+        arrays = [with_nan(*pair) for pair in zip(arrays, nodata, strict=True)]
+    bands = [
+        BandInfo(**{**vars(bands_of(image)[0]), "name": name}) for name, image in images.items()
+    ]
+    stacked = xr.DataArray(
+        da.concatenate(arrays).rechunk({0: -1}),
+        {**spatial_coordinates(first), **band_coordinates(bands)},
+        ("band", "y", "x"),
+        attrs=dataset.attrs,
+    )
+    # A Dataset keeps its grid mapping as a variable unless it was opened with decode_coords="all".
+    if first.rio.grid_mapping in dataset.variables:
+        stacked.coords[first.rio.grid_mapping] = dataset.variables[first.rio.grid_mapping]
+    if same_nodata and nodata[0] is not None:
+        stacked.attrs["_FillValue"] = nodata[0]
+    stacked.encoding = {**first.encoding, "grid_mapping": first.rio.grid_mapping}
+    return stacked
+
+
+def spatial_coordinates(array: xr.DataArray) -> dict[Any, xr.Variable]:
+    return {name: each.variable for name, each in array.coords.items() if "band" not in each.dims}
+
+
+def _lazy(array: xr.DataArray) -> da.Array:
+    return (array if array.chunks else array.chunk({"band": -1, "y": _CHUNK, "x": _CHUNK})).data
+
+
+def nodata_of(array: xr.DataArray) -> float | None:
+    """The value that marks nodata. NaN always does, so it is None here."""
+    keys = ("_FillValue", "nodata", "missing_value", "fill_value", "nodatavals")
+    values = [np.ravel(array.attrs[key])[0] for key in keys if key in array.attrs]
+    return next((float(v) for v in values if v is not None and not math.isnan(v)), None)
+
+
+def with_nan(data: da.Array, nodata: float | None) -> da.Array:
+    floats = data.astype(np.float32)
+    return floats if nodata is None else da.where(data == nodata, np.float32("nan"), floats)
+
+
+@dataclass(frozen=True)
+class Raster:
+    array: xr.DataArray  # (band, y, x), backed by dask
+    grid: Grid
+    nodata: float | None
+    label: str  # for messages
+
+    @classmethod
+    def of(cls, image: Image, role: str, nodata: float | None = None) -> "Raster":
+        if isinstance(image, xr.Dataset):
+            array = _stack(image, role)
+        elif isinstance(image, xr.DataArray):
+            array = _with_standard_dimensions(image, role)
+        else:
+            raise InputError(
+                f"The {role} must be an xarray DataArray or Dataset, not {type(image).__name__}. "
+                "tiledfusion.open_scene opens files."
+            )
+        if array.dtype.kind not in "uif":
+            raise InputError(f"The {role} holds {array.dtype} values, not integers or floats.")
+        array = array.copy(deep=False, data=_lazy(array))
+        source = array.encoding.get("source")
+        label = f"{role} ({source})" if source else role
+        return cls(array, grid_of(array), nodata_of(array) if nodata is None else nodata, label)
+
+    @property
+    def data(self) -> da.Array:
+        return self.array.data
+
+    @property
+    def stored_as(self) -> tuple[np.dtype, float | None]:
+        """The type and nodata value of the file behind the array, where masking has hidden them."""
+        encoding = self.array.encoding
+        if STORED_DTYPE in encoding and self.data.dtype.kind == "f":
+            return np.dtype(encoding[STORED_DTYPE]), encoding.get(STORED_NODATA, self.nodata)
+        was_scaled = encoding.get("scale_factor", 1) != 1 or encoding.get("add_offset", 0) != 0
+        fill = encoding.get("_FillValue")
+        if self.data.dtype.kind == "f" and "dtype" in encoding and not was_scaled:
+            stored = np.dtype(encoding["dtype"])
+            return stored, self.nodata if fill is None or np.isnan(fill) else float(fill)
+        return self.data.dtype, self.nodata

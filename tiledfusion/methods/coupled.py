@@ -1,0 +1,9 @@
+from tiledfusion.methods.nlvd import Nlvd
+
+
+class Nlv(Nlvd):
+    name = "nlv"
+
+
+class Pxs(Nlvd):
+    name = "pxs"

@@ -1,0 +1,5 @@
+from tiledfusion.methods.nlvd import Nlvd
+
+
+class Guided(Nlvd):
+    name = "guided"

@@ -1,0 +1,152 @@
+"""Multiresolution methods: each band gains the pan's high frequencies (the 2015 forms)."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tiledfusion import operators
+from tiledfusion.geometry import taps
+from tiledfusion.kernels.windows import window_sums
+from tiledfusion.methods.base import ODD, Method, interpolation_reach, lowpass_reach, parameter
+from tiledfusion.methods.ratio import modulated
+from tiledfusion.methods.statistics import band_moments, combine, quotient
+from tiledfusion.operators import Separable
+from tiledfusion.planes import Mask, Plane
+from tiledfusion.tile import Band, Tile
+
+
+def _box(tile: Tile) -> Separable:
+    """The mean over the smallest odd square of side s or more."""
+    side = math.ceil(tile.ratio - 0.01) | 1
+    return operators.convolution(tile.pan.shape, (1,) * side, taps.replicate)
+
+
+def _wavelet_radius(ratio: float) -> int:
+    return 4 * max(math.ceil(math.log2(ratio) - 0.01), 1)
+
+
+def wavelet_lowpass(tile: Tile) -> Separable:
+    """[1, 4, 6, 4, 1]/16, twice for each octave of the ratio."""
+    order = 2 * _wavelet_radius(tile.ratio)
+    return operators.convolution(
+        tile.pan.shape, tuple(math.comb(order, i) for i in range(order + 1))
+    )
+
+
+@dataclass(frozen=True)
+class _Matched(Method):
+    """`fit` gives the gain and offset that match the pan's mean and deviation to each band's."""
+
+    def fit(self, sample: Sequence[Tile]) -> list[tuple[float, float]]:
+        matches = []
+        for moments in band_moments(sample):
+            gain = quotient(moments.deviation[1], moments.deviation[0])
+            matches.append((gain, moments.mean[1] - gain * moments.mean[0]))
+        return matches
+
+    def reach(self, ratio: float, sigma: float) -> float:
+        return max(interpolation_reach(ratio), _wavelet_radius(ratio))
+
+
+def _added(tile: Tile, lowpass: Separable, fitted: list) -> Iterator[Plane]:
+    detail = tile.pan - tile.smooth_pan(lowpass)
+    for band, upsampled in zip(tile.bands, tile.upsampled, strict=True):
+        yield upsampled + np.float32(fitted[band.index][0]) * detail
+
+
+def _multiplied(tile: Tile, band: Band, smooth: Plane, fitted: list) -> Plane:
+    gain, offset = fitted[band.index]
+    sharp, smooth = (combine([gain], [image], offset) for image in (tile.pan, smooth))
+    return modulated(band.enlarge(band.samples), sharp, smooth, band.peak)
+
+
+@dataclass(frozen=True)
+class Hpf(_Matched):
+    name = "hpf"
+    summary = "Adds the pan less its box mean: keeps colours, and is the softest."
+
+    def fuse(self, tile: Tile, fitted: list) -> Iterator[Plane]:
+        return _added(tile, _box(tile), fitted)
+
+
+@dataclass(frozen=True)
+class Sfim(_Matched):
+    name = "sfim"
+    summary = "Multiplies by the pan over its box mean: like hpf, with truer hues."
+
+    def fuse(self, tile: Tile, fitted: list) -> Iterator[Plane]:
+        smooth = tile.smooth_pan(_box(tile))
+        return (_multiplied(tile, band, smooth, fitted) for band in tile.bands)
+
+
+@dataclass(frozen=True)
+class Atwt(_Matched):
+    name = "atwt"
+    summary = "Adds the pan's à trous wavelet detail: a steady all-rounder."
+
+    def fuse(self, tile: Tile, fitted: list) -> Iterator[Plane]:
+        return _added(tile, wavelet_lowpass(tile), fitted)
+
+
+@dataclass(frozen=True)
+class Awlp(_Matched):
+    name = "awlp"
+    summary = "Wavelet detail in proportion to each band's share of the light: keeps hues."
+    couples_bands = True
+
+    def fuse(self, tile: Tile, fitted: list) -> Iterator[Plane]:
+        detail = tile.pan - tile.smooth_pan(wavelet_lowpass(tile))
+        count = len(tile.bands)
+        mean = combine([1 / count] * count, tile.upsampled)
+        peak = sum(band.peak for band in tile.bands) / count
+        for (gain, _), band in zip(fitted, tile.upsampled, strict=True):
+            yield modulated(band, mean + np.float32(gain) * detail, mean, peak)
+
+
+@dataclass(frozen=True)
+class Glp(_Matched):
+    name = "glp"
+    summary = "Laplacian pyramid matched to the sensor's blur: the strongest of the classics."
+
+    def reach(self, ratio: float, sigma: float) -> float:
+        return lowpass_reach(ratio, sigma)
+
+    def fuse(self, tile: Tile, fitted: list) -> Iterator[Plane]:
+        return (_multiplied(tile, band, tile.lowpass(band), fitted) for band in tile.bands)
+
+
+@dataclass(frozen=True)
+class Lmvm(Method):
+    name = "lmvm"
+    summary = "Gives the pan each band's local mean and variance: true colours, flat contrast."
+    working_bytes = (150, 12)
+
+    window: int = parameter(9, "the window's side in pan pixels", ODD)
+
+    def reach(self, ratio: float, sigma: float) -> float:
+        return interpolation_reach(ratio) + self.window // 2
+
+    def _local_moments(self, image: Plane, valid: Mask | None) -> tuple[NDArray, NDArray]:
+        def sums(values: NDArray) -> NDArray:
+            return window_sums(np.pad(values, self.window // 2, "edge"), self.window, 1)
+
+        values = (image if valid is None else image * valid).astype(float)
+        count = self.window**2 if valid is None else np.maximum(sums(valid.astype(float)), 1)
+        total = sums(values)
+        return total / count, np.sqrt(
+            np.maximum(count * sums(values * values) - total * total, 0)
+        ) / count
+
+    def _standard_pan(self, tile: Tile, valid: Mask | None) -> NDArray:
+        mean, deviation = self._local_moments(tile.pan, valid)
+        # Below this the pan is flat, and its deviation is rounding error.
+        return (tile.pan - mean) / np.where(deviation > 1e-6 * np.abs(mean), deviation, np.inf)
+
+    def fuse(self, tile: Tile, fitted: None) -> Iterator[Plane]:
+        standard = self._standard_pan(tile, tile.pan_valid)
+        for band in tile.bands:
+            mean, deviation = self._local_moments(band.enlarge(band.samples), band.valid)
+            yield (mean + standard * deviation).astype(np.float32)

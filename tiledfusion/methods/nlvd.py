@@ -1,0 +1,48 @@
+"""NLVD, the nonlocal band-decoupled variational model (Duran et al., section 3.3).
+
+Each band minimises  ½ Σ w(p,q)·(u(q) − u(p))²  +  (μs²/2)·‖Bu − y‖²  +  (δ/2n)·Σ (uP̃ − ũP)².
+"""
+
+from dataclasses import dataclass
+
+from tiledfusion.kernels.relaxation import prepare_ratio
+from tiledfusion.methods.base import parameter
+from tiledfusion.methods.variational import Variational, observation
+from tiledfusion.planes import Plane
+from tiledfusion.solvers import sweeps
+from tiledfusion.solvers.data_term import Observation
+from tiledfusion.solvers.graph import Graph
+from tiledfusion.tile import Tile
+
+_GUARD = 1e-4  # of n: where P̃² is smaller, the starting point is ũ and not the ratio
+
+
+@dataclass(frozen=True)
+class Nlvd(Variational):
+    name = "nlvd"
+    summary = "The paper's nonlocal variational model, and the default: sharp, with true colours."
+
+    mu: float = parameter(50.0, "the weight of agreement with the MS")
+    delta: float = parameter(6.21, "the weight of keeping each band's ratio to the pan")
+    h: float = parameter(
+        1.25, "how unlike two pan patches may be and still link, in 255ths of peak"
+    )
+
+    def decay_length(self, ratio: float, sigma: float) -> float:
+        return super().decay_length(ratio, sigma) * max(50 / self.mu, 6.21 / self.delta, 1) ** 0.25
+
+    def fuse(self, tile: Tile, fitted: None) -> list[Plane]:
+        graph = Graph.of(tile.pan, tile.pan_valid, self.h, self.white(tile))
+
+        def prepare(position: int, state: sweeps.State) -> Observation:
+            band = tile.bands[position]
+            band.enlarge(band.samples, state.current)
+            tile.lowpass(band, state.previous)
+            strength, guard = self.delta / tile.mean_square, _GUARD * tile.mean_square
+            prepare_ratio(tile.pan, *graph.restricted_to(band.valid), strength, guard, *state)
+            return observation(band, self.mu * tile.ratio**2)
+
+        tolerances = [self.tolerance(tile, band) for band in tile.bands]
+        solutions, converged = sweeps.solve(graph, prepare, tolerances, self.iterations)
+        self.report(tile, converged)
+        return solutions

@@ -1,0 +1,62 @@
+"""What the variational methods share: their halo, their tolerance and their data term."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tiledfusion.errors import ConvergenceWarning, notify
+from tiledfusion.methods.base import COUNT, Method, lowpass_reach, parameter
+from tiledfusion.solvers import graph
+from tiledfusion.solvers.data_term import Observation
+from tiledfusion.tile import Band, Tile
+
+
+@dataclass(frozen=True)
+class Variational(Method):
+    working_bytes = (140, 26)
+
+    tol: float = parameter(1e-4, "the largest error aimed for, as a fraction of peak")
+    peak: float | None = parameter(
+        None, "the pan value that counts as white; its 99.9th percentile"
+    )
+    iterations: int = parameter(400, "the most that a tile may take before it is reported", COUNT)
+
+    def decay_length(self, ratio: float, sigma: float) -> float:
+        """Pan pixels over which a tile edge's effect falls by e, on ground a tenth as bright as
+        the scene. There only the data term holds the solution, so it follows the blur, or the
+        spacing of the samples if that is wider."""
+        return max(1.7 + 0.6 * sigma, 0.6 * ratio)
+
+    def reach(self, ratio: float, sigma: float) -> float:
+        decay = self.decay_length(ratio, sigma) * math.log(max(1 / self.tol, 1))
+        return graph.REACH + lowpass_reach(ratio, sigma) + decay
+
+    def white(self, tile: Tile) -> float:
+        return self.peak or tile.peak
+
+    def tolerance(self, tile: Tile, band: Band) -> float:
+        # A band in other units than the pan (counts beside reflectances) follows its own peak.
+        return (
+            self.tol
+            * self.white(tile)
+            * float(np.clip(1, band.peak / tile.peak / 4, band.peak / tile.peak * 4))
+        )
+
+    def report(self, tile: Tile, converged: Sequence[bool]) -> None:
+        late = [
+            str(band.index + 1) for band, ok in zip(tile.bands, converged, strict=True) if not ok
+        ]
+        if late:
+            notify(
+                f"The tile at row {tile.corner[0]}, column {tile.corner[1]} did not converge in "
+                f"band {', '.join(late)}. Raise the parameter iterations, or tol.",
+                ConvergenceWarning,
+            )
+
+
+def observation(band: Band, weight: float) -> Observation:
+    """B is not renormalised beside nodata, so there the target is the valid share of y."""
+    target = band.samples if band.support is None else band.samples * band.support
+    return Observation(band.axes, band.sigma, band.sampling, target, band.measured, weight)

@@ -1,0 +1,99 @@
+"""A pan and an MS that have been checked to belong together."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask
+import numpy as np
+
+from tiledfusion.errors import InputError
+from tiledfusion.excerpt import Excerpt, Layout
+from tiledfusion.geometry.alignment import align
+from tiledfusion.geometry.axes import Axis, Window, as_slices, shape_of
+from tiledfusion.labelled.bands import band_names
+from tiledfusion.labelled.raster import Image, Raster
+
+_LEAST_RATIO = 1.05
+
+
+@dataclass(frozen=True)
+class Scene:
+    pan: Raster
+    ms: Raster
+    layout: Layout
+
+    @classmethod
+    def of(cls, pan_image: Image, ms_image: Image, nodata: float | None = None) -> "Scene":
+        pan, ms = Raster.of(pan_image, "pan", nodata), Raster.of(ms_image, "MS", nodata)
+        check_roles(len(pan.data), len(ms.data), pan.label, ms.label)
+        axes = list(align(pan.grid, ms.grid))
+        for index, (name, axis) in enumerate(zip("yx", axes, strict=True)):
+            if axis.ratio < 0:
+                ms = replace(ms, array=ms.array.isel({name: slice(None, None, -1)}))
+                last = axis.origin + axis.ratio * (axis.ms_size - 1)
+                axes[index] = Axis(-axis.ratio, last, axis.pan_size, axis.ms_size)
+        ratio = min(axis.ratio for axis in axes)
+        if ratio < 1 / _LEAST_RATIO:
+            raise InputError(
+                f"The {pan.label} is coarser than the {ms.label}: they look swapped. "
+                "Give the pan first."
+            )
+        if not all(axis.covered() for axis in axes):
+            raise InputError(
+                f"The {pan.label} and the {ms.label} do not overlap. Check that they are of one "
+                "scene, and their georeferencing."
+            )
+        if ratio < _LEAST_RATIO:
+            raise InputError(
+                f"The {ms.label} has the pan's resolution: it is already sharpened or resampled. "
+                "Give the original MS bands."
+            )
+        return cls(pan, ms, Layout((axes[0], axes[1]), pan.nodata, ms.nodata))
+
+    @property
+    def names(self) -> list[str]:
+        return band_names(self.ms.array)
+
+    @property
+    def ratio(self) -> float:
+        rows, columns = self.layout.axes
+        return (rows.ratio * columns.ratio) ** 0.5
+
+    @property
+    def may_have_gaps(self) -> bool:
+        rasters = (self.pan, self.ms)
+        return shape_of(self.layout.covered) != self.pan.grid.shape or any(
+            raster.nodata is not None or raster.data.dtype.kind == "f" for raster in rasters
+        )
+
+    def excerpt(self, window: Window, margin: float) -> Any:
+        """A delayed `Excerpt` of a pan window, with the MS up to `margin` pan pixels round it."""
+        rows, columns = (
+            axis.ms_under(part, margin) for axis, part in zip(self.layout.axes, window, strict=True)
+        )
+        pan = self.pan.data[0, *as_slices(window)]
+        ms = self.ms.data[:, *as_slices((rows, columns))]
+        # Unoptimised, so that excerpts and tiles that need the same chunk share its key.
+        blocks = (part.rechunk(-1).to_delayed(optimize_graph=False).item() for part in (pan, ms))
+        return dask.delayed(_excerpt, pure=True)(
+            *blocks, _Place(self.layout, window, (rows, columns))
+        )
+
+
+@dataclass(frozen=True)
+class _Place:
+    layout: Layout
+    pan: Window
+    ms: Window
+
+
+def _excerpt(pan: np.ndarray, ms: np.ndarray, place: _Place) -> Excerpt:
+    return Excerpt.of(place.layout, pan, place.pan, ms, place.ms)
+
+
+def check_roles(pan_bands: int, ms_bands: int, pan_label: str, ms_label: str) -> None:
+    if pan_bands != 1:
+        advice = "they look swapped. Give the pan first" if ms_bands == 1 else "it must have one"
+        raise InputError(
+            f"The {pan_label} has {pan_bands} bands and the {ms_label} has {ms_bands}: {advice}."
+        )
