@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from tiledfusion.fusion import pansharpen
     from tiledfusion.quality.assessment import assess
     from tiledfusion.readers import open_scene
-    from tiledfusion.writers import write
+    from tiledfusion.writers.run import write
 
 __version__ = "0.1.0"
 
@@ -45,7 +45,7 @@ _HOMES = {
     "calibrate": "calibration.measure",
     "open_scene": "readers",
     "pansharpen": "fusion",
-    "write": "writers",
+    "write": "writers.run",
 }
 
 

@@ -1,12 +1,19 @@
-"""Small files that appear whole or not at all."""
+"""Small files that appear whole or not at all, and digests to know them by."""
 
+import hashlib
+import json
 import os
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from tiledfusion.errors import RunError
+
+
+def digest(record: Any) -> str:
+    return hashlib.sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()[:32]
 
 
 @contextmanager

@@ -18,7 +18,14 @@ from tiledfusion.errors import InputError
 from tiledfusion.geometry.tiles import TilePlan
 from tiledfusion.job import Job
 from tiledfusion.labelled.grids import keep_rpcs
-from tiledfusion.labelled.raster import STORED_DTYPE, STORED_NODATA, Image, spatial_coordinates
+from tiledfusion.labelled.raster import (
+    PROVENANCE,
+    SOURCE_FILES,
+    STORED_DTYPE,
+    STORED_NODATA,
+    Image,
+    spatial_coordinates,
+)
 from tiledfusion.methods import find_method
 from tiledfusion.methods.base import Method
 from tiledfusion.scene import Scene
@@ -26,7 +33,6 @@ from tiledfusion.storage import WORKING, Storage, storable
 from tiledfusion.tiling import map_tiles
 
 DEFAULT_TILE = 1024
-PROVENANCE = "tiledfusion"  # the attribute that says, as JSON, how an image was made
 PROVENANCE_VERSION = 1
 
 _OF_THE_MS_ALONE = {
@@ -209,6 +215,7 @@ def _labelled(scene: Scene, data: Any, storage: Storage | None) -> xr.DataArray:
     if pan.rio.grid_mapping in fused.coords:
         fused.encoding["grid_mapping"] = pan.rio.grid_mapping
     fused = keep_rpcs(pan, fused)
+    fused.encoding[SOURCE_FILES] = scene.pan.files + scene.ms.files
     if storage is None:
         storage, stored = WORKING, storage_for(scene)
         fused.encoding.update({STORED_DTYPE: stored.dtype.name, STORED_NODATA: stored.nodata})

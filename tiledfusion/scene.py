@@ -1,5 +1,6 @@
 """A pan and an MS that have been checked to belong together."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -49,6 +50,11 @@ class Scene:
                 "Give the original MS bands."
             )
         return cls(pan, ms, Layout((axes[0], axes[1]), pan.nodata, ms.nodata))
+
+    def select(self, positions: Sequence[int]) -> "Scene":
+        """Some of the bands, in one chunk."""
+        chosen = self.ms.array.isel(band=list(positions)).chunk({"band": -1})
+        return replace(self, ms=replace(self.ms, array=chosen))
 
     @property
     def names(self) -> list[str]:

@@ -6,7 +6,7 @@ MS. Each task finds its place from its block number, and trims its own result.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from itertools import accumulate
 from typing import Any
 
@@ -102,7 +102,7 @@ def map_tiles(
     pan = _blocked(scene.pan.data, plan.pan, 1)
     ms = _blocked(scene.ms.data, plan.ms, -1 if all_bands else scene.ms.data.chunks[0])
     task = _TileTask(function, scene.layout, plan, (0, *accumulate(ms.chunks[0])))
-    name = f"{label}-{tokenize(function, scene.layout, plan, pan, ms, extras)}"
+    name = f"{label}-{tokenize(function, astuple(scene.layout), astuple(plan), pan.name, ms.name)}"
     options = {"chunks": (ms.chunks[0], *pan.chunks[1:]), "meta": np.empty(_NO_PIXELS, dtype)}
     if summary:
         options = {"chunks": (1, 1, 1), "meta": np.empty(_NO_PIXELS, object)}

@@ -16,7 +16,7 @@ from tiledfusion.calibration.patches import Patches
 
 CAPTURE_RANGE = 20  # pan pixels
 # Standard deviations, in MS pixels.
-_HIGH_PASS = 1.0
+_HIGH_PASS = 0.8
 _LOCAL_WINDOW = 1.2
 _FIRST_SIGMA = 0.6
 _SIGMA_RANGE = (0.15, 1.5)

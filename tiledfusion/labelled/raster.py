@@ -16,6 +16,9 @@ from tiledfusion.labelled.grids import grid_of
 # Encoding keys: how an image that is held as floats with NaN is to be stored.
 STORED_DTYPE = "tiledfusion_dtype"
 STORED_NODATA = "tiledfusion_nodata"
+SOURCE_FILES = "tiledfusion_files"  # what an image is read from, which no output may replace
+
+PROVENANCE = "tiledfusion"  # the attribute that says, as JSON, how an image was made
 
 Image = xr.DataArray | xr.Dataset
 
@@ -125,6 +128,17 @@ class Raster:
     @property
     def data(self) -> da.Array:
         return self.array.data
+
+    @property
+    def files(self) -> list[str]:
+        source = self.array.encoding.get("source")
+        return [*self.array.encoding.get(SOURCE_FILES, ()), *([str(source)] if source else [])]
+
+    @property
+    def is_known_complete(self) -> bool:
+        """Whether this is a fusion of images that have no nodata."""
+        encoding = self.array.encoding
+        return PROVENANCE in self.array.attrs and encoding.get(STORED_NODATA, 0) is None
 
     @property
     def stored_as(self) -> tuple[np.dtype, float | None]:

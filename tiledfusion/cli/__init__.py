@@ -1,0 +1,82 @@
+"""The command line: it parses, calls the library, and reports.
+
+Commands import the library only when they run, so that `--help` answers at once.
+"""
+
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import click
+
+from tiledfusion import __version__
+from tiledfusion.cli import evaluate, fuse, tour
+from tiledfusion.errors import InputError, TiledFusionError, TiledFusionWarning
+
+# dask supplies the threads, so that --workers is the number of cores in use.
+_THREAD_POOLS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="tiledfusion")
+def commands() -> None:
+    """Pansharpen whole satellite scenes. Start with `tiledfusion demo`."""
+
+
+for _command in (
+    fuse.fuse,
+    fuse.info,
+    evaluate.assess,
+    evaluate.simulate,
+    evaluate.compare,
+    tour.methods,
+    tour.demo,
+):
+    commands.add_command(_command)
+
+
+class _Stopped(KeyboardInterrupt):
+    """By SIGTERM, which a batch system sends at its wall-time limit."""
+
+
+def _stop(*_: Any) -> NoReturn:
+    raise _Stopped
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    kind = "Notice" if issubclass(category, TiledFusionWarning) else category.__name__
+    click.echo(f"{kind}: {message}", err=True)
+
+
+def _run(arguments: Sequence[str] | None) -> tuple[int, str]:
+    try:
+        return commands.main(arguments, "tiledfusion", standalone_mode=False) or 0, ""
+    except click.exceptions.NoArgsIsHelpError as error:
+        return 2, error.format_message()
+    except click.UsageError as error:
+        command = error.ctx.command_path if error.ctx else "tiledfusion"
+        return 2, f"Error: {error.format_message()} See `{command} --help`."
+    except click.Abort as error:
+        status = 128 + (signal.SIGTERM if isinstance(error.__cause__, _Stopped) else signal.SIGINT)
+        return status, "Stopped. `fuse --resume` continues from the finished tiles."
+    except TiledFusionError as error:
+        return 2 if isinstance(error, InputError) else 1, f"Error: {error}"
+    except MemoryError:
+        return 1, "Error: Out of memory. Set --memory-limit, or a smaller --tile."
+    except Exception as error:
+        if os.environ.get("TILEDFUSION_TRACEBACK"):
+            raise
+        return 1, f"Error: {type(error).__name__}: {error}\nTILEDFUSION_TRACEBACK=1 shows where."
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    os.environ.update(dict.fromkeys(_THREAD_POOLS, "1"))
+    signal.signal(signal.SIGTERM, _stop)
+    warnings.showwarning = _show_warning
+    status, message = _run(arguments)
+    if message:
+        click.echo(message, err=True)
+    sys.exit(status)

@@ -1,0 +1,9 @@
+import click
+
+
+@click.command()
+def assess() -> None: ...
+@click.command()
+def simulate() -> None: ...
+@click.command()
+def compare() -> None: ...

@@ -1,0 +1,183 @@
+"""The steps behind `fuse` and `info`, cheapest checks first."""
+
+import time
+from contextlib import ExitStack
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import click
+import dask
+from dask.system import CPU_COUNT
+
+from tiledfusion import cluster, fusion
+from tiledfusion.calibration.record import Calibration
+from tiledfusion.cli.request import Request, use_threads
+from tiledfusion.errors import InputError
+from tiledfusion.files import digest
+from tiledfusion.geometry.axes import as_slices
+from tiledfusion.job import Job
+from tiledfusion.labelled.raster import Raster
+from tiledfusion.memory import Plan, choose_plan
+from tiledfusion.methods import find_method
+from tiledfusion.writers import workspace
+from tiledfusion.writers.destination import check_destination
+from tiledfusion.writers.formats import Format
+from tiledfusion.writers.run import write_raster
+
+
+class FusionRun:
+    def __init__(self, given: dict[str, Any]) -> None:
+        self._given = given
+        self._is_loud = not given.get("quiet", False)
+        if given.get("scheduler") and given["workers"]:
+            raise InputError(
+                "--workers sets threads on this machine. With --scheduler, leave it out."
+            )
+        use_threads(given["workers"])
+        self._request = Request.of(given)
+        self._scene = self._request.scene
+        self._method = find_method(
+            given["method"], dict(given["parameters"]), len(self._scene.names)
+        )
+        self._storage = fusion.storage_for(self._scene, given["dtype"])
+        self._region = as_slices(self._request.region)
+        self._resumed: Calibration | None = None
+        if given["save_calibration"]:
+            inputs = [
+                name for name in self._request.files if name != str(given["calibration_file"])
+            ]
+            check_destination(given["save_calibration"].absolute(), inputs, may_replace=True)
+
+    @cached_property
+    def _calibration(self) -> Calibration:
+        calibration = self._resumed or self._request.calibrate(self._is_loud)
+        if self._given["save_calibration"]:
+            calibration.save(self._given["save_calibration"])
+        return calibration
+
+    @cached_property
+    def _plan(self) -> Plan:
+        given, job = self._given, Job(self._method, self._calibration, self._storage)
+        count = 1 if given.get("scheduler") else given["workers"]
+        workers = range(count, count + 1) if count else range(1, CPU_COUNT + 1)
+        tiling = partial(fusion.plan_tiles, self._scene, job, halo=given["halo"])
+        return choose_plan(self._scene, job, tiling, given["tile"], workers, given["memory_limit"])
+
+    def _identity(self) -> dict[str, Any]:
+        request = self._request
+        saved = request.saved_calibration
+        return {
+            "inputs": [request.whole.pan.data.name, request.whole.ms.data.name],
+            "bands": request.positions,
+            "window": request.window,
+            "method": self._method.name,
+            "parameters": self._method.parameters,
+            "shift or sigma": [request.shift, request.sigma, request.affine],
+            "calibration": saved and digest(saved.to_dict()),
+        }
+
+    def write(self, output: Path) -> None:
+        given, started = self._given, time.monotonic()
+        output = output.expanduser().absolute()
+        chosen = Format.of(
+            output, given["format_name"], given["compress"], dict(given["creation_options"])
+        )
+        check_destination(output, self._request.files, given["overwrite"] or given["resume"])
+        identity = self._identity()
+        if given["resume"] and (provenance := workspace.resumable_provenance(output, identity)):
+            # Measured on another kind of CPU, it could differ in its last digit.
+            self._resumed = Calibration.from_json(provenance)
+
+        with ExitStack() as stack:
+            if given["scheduler"]:
+                client = stack.enter_context(
+                    cluster.connected(given["scheduler"], given["scheduler_timeout"])
+                )
+                cluster.check(
+                    client,
+                    [
+                        name
+                        for name in self._request.whole.pan.files + self._request.whole.ms.files
+                        if Path(name).exists()
+                    ],
+                )
+                dask.config.set(scheduler=client)
+            tiles = self._plan.tiles
+            if self._is_loud:
+                click.echo(self.summary(), err=True)
+            if not given["scheduler"]:
+                use_threads(self._plan.workers)
+            fused = fusion.fuse_scene(
+                self._scene, self._method, self._calibration, tiles.tile, tiles.halo, self._storage
+            )
+            write_raster(
+                Raster.of(fused[:, *self._region], "result"),
+                output,
+                chosen,
+                None,
+                {**identity, "tiles": [tiles.tile, tiles.halo]},
+                overwrite=given["overwrite"],
+                resume=given["resume"],
+                progress=self._is_loud,
+            )
+        if self._is_loud:
+            click.echo(f"Wrote {output} in {time.monotonic() - started:.1f} s.", err=True)
+
+    def facts(self) -> dict[str, Any]:
+        def described(raster: Raster) -> dict[str, Any]:
+            dtype, nodata = raster.stored_as
+            return {
+                "source": raster.array.encoding["source"],
+                "shape": raster.data.shape,
+                "dtype": dtype.name,
+                "nodata": nodata if nodata == nodata else None,
+                "georeferencing": raster.grid.describe(),
+            }
+
+        scene, plan, calibration = self._scene, self._plan, self._calibration.to_dict()
+        return {
+            "pan": described(scene.pan),
+            "ms": described(scene.ms),
+            "ratio": scene.ratio,
+            "offset": [round(axis.origin - (axis.ratio - 1) / 2, 3) for axis in scene.layout.axes],
+            "bands": [
+                {key: band.get(key) for key in ("name", "shift", "sigma", "fit")}
+                for band in calibration["bands"]
+            ],
+            "plan": {
+                "method": self._method.name,
+                "tile": plan.tiles.tile,
+                "halo": plan.tiles.halo,
+                "tiles": plan.tiles.counts,
+                "workers": plan.workers,
+                "memory": round(plan.memory),
+            },
+            "calibration": calibration,
+        }
+
+    def summary(self) -> str:
+        facts = self.facts()
+        lines = []
+        for role, image in (("pan", facts["pan"]), ("MS", facts["ms"])):
+            count, height, width = image["shape"]
+            nodata = "" if image["nodata"] is None else f", nodata {image['nodata']:g}"
+            size = f"{height} × {width}" + f" × {count}" * (role == "MS")
+            lines.append(
+                f"{role + ':':5}{image['source']}\n     {size}, {image['dtype']}{nodata}, {image['georeferencing']}"
+            )
+        plan, (dy, dx) = facts["plan"], facts["offset"]
+        where = (
+            "the cluster"
+            if self._given.get("scheduler")
+            else f"{plan['workers']} thread{'s' * (plan['workers'] > 1)}"
+        )
+        return "\n".join(
+            [
+                *lines,
+                f"ratio {facts['ratio']:.5g}; the metadata puts the MS corner at ({dy:+.2f}, {dx:+.2f}) pan pixels",
+                str(self._calibration),
+                f"{plan['method']} on {where}: {plan['tiles'][0]} × {plan['tiles'][1]} tiles of "
+                f"{plan['tile']} with a halo of {plan['halo']}, in about {plan['memory'] / 1e9:.1f} GB",
+            ]
+        )

@@ -1,0 +1,99 @@
+"""The scene that a command's options ask for."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import dask
+from dask.system import CPU_COUNT
+
+from tiledfusion import fusion
+from tiledfusion.calibration.options import Known
+from tiledfusion.calibration.record import Calibration
+from tiledfusion.errors import InputError
+from tiledfusion.geometry.axes import Window, overlap
+from tiledfusion.labelled.bands import find_bands
+from tiledfusion.readers import open_scene
+from tiledfusion.scene import Scene
+
+
+def use_threads(count: int | None) -> None:
+    dask.config.set(scheduler="threads", num_workers=count or CPU_COUNT)
+
+
+@dataclass(frozen=True)
+class Request:
+    inputs: tuple[str, ...]
+    nodata: float | None = None
+    acquisition: str | None = None
+    bands: list[str] | None = None
+    window: tuple[int, int, int, int] | None = None
+    shift: Any = "auto"
+    sigma: Any = "auto"
+    affine: Any = None
+    calibration_file: Path | None = None
+
+    @classmethod
+    def of(cls, options: dict[str, Any]) -> "Request":
+        return cls(
+            **{each.name: options[each.name] for each in fields(cls) if each.name in options}
+        )
+
+    @cached_property
+    def whole(self) -> Scene:
+        """With all its bands."""
+        return Scene.of(*open_scene(*self.inputs, nodata=self.nodata, acquisition=self.acquisition))
+
+    @cached_property
+    def positions(self) -> list[int]:
+        everything = list(range(len(self.whole.names)))
+        return everything if self.bands is None else find_bands(self.whole.ms.array, self.bands)
+
+    @cached_property
+    def scene(self) -> Scene:
+        return self.whole if self.bands is None else self.whole.select(self.positions)
+
+    @property
+    def files(self) -> list[str]:
+        saved = [str(self.calibration_file)] if self.calibration_file else []
+        return [*self.inputs, *saved, *self.whole.pan.files, *self.whole.ms.files]
+
+    @cached_property
+    def region(self) -> Window:
+        height, width = self.whole.pan.grid.shape
+        if self.window is None:
+            return range(height), range(width)
+        row, column, rows, columns = self.window
+        region = (range(row, row + rows), range(column, column + columns))
+        if not all(region) or overlap(region, (range(height), range(width))) != region:
+            raise InputError(
+                f"--window {row},{column},{rows},{columns} does not lie within the pan, which has "
+                f"{height} rows and {width} columns."
+            )
+        return region
+
+    def _chosen(self, values: Any) -> Any:
+        """Values may be given for the chosen bands, or for all of the scene's."""
+        is_for_all = isinstance(values, list) and len(self.positions) != len(values) == len(
+            self.whole.names
+        )
+        return [values[position] for position in self.positions] if is_for_all else values
+
+    @cached_property
+    def known(self) -> Known:
+        shift, sigma, affine = map(self._chosen, (self.shift, self.sigma, self.affine))
+        return Known.of(shift, sigma, affine, len(self.positions))
+
+    @cached_property
+    def saved_calibration(self) -> Calibration | None:
+        return Calibration.load(self.calibration_file) if self.calibration_file else None
+
+    def calibrate(self, progress: bool) -> Calibration:
+        known, given = self.known, self.saved_calibration
+        if given is None and known.shifts is None and self.bands is not None:
+            # A weak band leans on the others, so a band's result must not depend on --bands.
+            everything = Known(None, None, None, known.local)
+            measured = fusion.calibrated(self.whole, None, everything, progress)
+            return known.imposed_on(measured.select(self.positions), self.scene.pan.grid.shape)
+        return fusion.calibrated(self.scene, given, known, progress)

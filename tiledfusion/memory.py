@@ -1,0 +1,77 @@
+"""Chooses a tile size and a number of workers that fit in a memory limit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from tiledfusion.errors import InputError
+from tiledfusion.execution import STRIP
+from tiledfusion.geometry.tiles import TilePlan
+from tiledfusion.job import Job
+from tiledfusion.scene import Scene
+
+_TILES = (1024, 768, 512, 256)
+_LIBRARIES = 380e6  # bytes, with the compiler and the calibration's sample
+_CHAIN = 70  # bytes a pixel, for the positions and the warped pan
+_STATISTICS = 2048**2  # pixels, at most
+_BYTES_A_TILE = 30e3  # of graph
+
+
+@dataclass(frozen=True)
+class Plan:
+    tiles: TilePlan
+    workers: int
+    memory: float  # an estimate, in bytes
+
+
+def _estimate(scene: Scene, job: Job, tiles: TilePlan, workers: int) -> float:
+    count = len(scene.names)
+    height, width = (max(cuts.sizes) + 2 * cuts.depth for cuts in tiles.pan)
+    shared, each = job.method.working_bytes
+    task = (
+        height
+        * width
+        * (shared + _CHAIN * any(job.warps) + count * (each + 2 * job.storage.dtype.itemsize))
+    )
+    # About four rows of input chunks, or of tiles, are alive across a strip.
+    strip = min(scene.pan.grid.shape[1], STRIP * tiles.tile)
+    inputs = 0.0
+    for raster, ratio in ((scene.pan, 1.0), (scene.ms, scene.ratio)):
+        data = raster.data
+        rows = min(
+            2 * max(data.chunksize[1], tiles.tile / ratio) + 2 * tiles.tile / ratio, data.shape[1]
+        )
+        inputs += rows * max(strip / ratio, data.chunksize[2]) * len(data) * data.dtype.itemsize
+    sample = min(scene.pan.data.size, _STATISTICS) * (8 + 14 * count) * job.method.needs_statistics
+    tile_count = tiles.counts[0] * tiles.counts[1]
+    return (
+        _LIBRARIES
+        + inputs
+        + max(sample, min(workers, tile_count) * task)
+        + _BYTES_A_TILE * tile_count
+    )
+
+
+def choose_plan(
+    scene: Scene,
+    job: Job,
+    tiling: Callable[[int], TilePlan],
+    tile: int | None,
+    workers: range,
+    limit: float | None,
+) -> Plan:
+    """The most workers that fit, and then the largest tile; `tile` if that is given."""
+    plans = [
+        Plan(tiles, count, _estimate(scene, job, tiles, count))
+        for count in reversed(workers)
+        for tiles in map(tiling, [tile] if tile else _TILES)
+    ]
+    fitting = [plan for plan in plans if limit is None or plan.memory <= limit]
+    if fitting:
+        return fitting[0]
+    least = min(plans, key=lambda plan: plan.memory)
+    assert limit is not None
+    raise InputError(
+        f"No plan fits in {limit / 1e6:.0f} MB of memory: the smallest, {least.workers} "
+        f"worker{'s' * (least.workers > 1)} on tiles of {least.tiles.tile} pixels, needs about "
+        f"{least.memory / 1e6:.0f} MB. Raise --memory-limit, or lower --tile or --workers."
+    )

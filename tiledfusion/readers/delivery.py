@@ -1,0 +1,142 @@
+"""The files of a delivery, in a folder or an archive. Nothing in it is trusted."""
+
+import os
+import posixpath
+import tarfile
+import zipfile
+import zlib
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from tiledfusion.errors import InputError
+from tiledfusion.readers.source import TILE_DRIVERS, Source, open_file
+
+METADATA_LIMIT = 16 << 20  # bytes
+_MOST_DEPTH = 6
+_TARS = (".tar", ".tar.gz", ".tgz")
+_ARCHIVE_ERRORS = (
+    OSError,
+    EOFError,
+    RuntimeError,
+    zipfile.BadZipFile,
+    tarfile.TarError,
+    zlib.error,
+)
+
+
+def is_archive(path: Path) -> bool:
+    return path.name.lower().endswith((".zip", *_TARS))
+
+
+def is_local(reference: str) -> bool:
+    """Whether it stays below the file that makes it: no address, root, drive or way up."""
+    parts = reference.replace("\\", "/").split("/")
+    return bool(parts[0]) and ".." not in parts and ":" not in reference
+
+
+@dataclass(frozen=True)
+class Delivery:
+    root: Path  # absolute
+
+    @property
+    def _kind(self) -> str:
+        return (
+            "folder"
+            if self.root.is_dir()
+            else "tar"
+            if self.root.name.lower().endswith(_TARS)
+            else "zip"
+        )
+
+    @cached_property
+    def members(self) -> list["Member"]:
+        try:
+            if self._kind == "zip":
+                with zipfile.ZipFile(self.root) as archive:
+                    names = archive.namelist()
+            elif self._kind == "tar":
+                with tarfile.open(self.root) as tar:
+                    names = [member.name for member in tar if member.isfile()]
+            else:
+                names = []
+                for folder, subfolders, files in os.walk(self.root, followlinks=True):
+                    relative = Path(folder).relative_to(self.root)
+                    names += [(relative / name).as_posix() for name in files]
+                    if len(relative.parts) >= _MOST_DEPTH:
+                        subfolders.clear()
+        except _ARCHIVE_ERRORS as error:
+            raise InputError(
+                f"Cannot open {self.root}: {error}. Is the download complete?"
+            ) from error
+        return [
+            Member(self, name)
+            for name in sorted(names)
+            if not posixpath.basename(name).startswith(".")
+        ]
+
+    def find(self, name: str) -> "Member | None":
+        """Whatever its case: copies between systems often change it."""
+        if self._kind == "folder" and (self.root / name).is_file():
+            return Member(self, name)
+        wanted = posixpath.normpath(name).lower()
+        return next((m for m in self.members if posixpath.normpath(m.name).lower() == wanted), None)
+
+    def read(self, name: str, size: int) -> bytes:
+        if self._kind == "zip":
+            with zipfile.ZipFile(self.root) as archive, archive.open(name) as file:
+                return file.read(size)
+        if self._kind == "tar":
+            with tarfile.open(self.root) as tar:
+                content = tar.extractfile(name)
+                return content.read(size) if content else b""
+        with (self.root / name).open("rb") as file:
+            return file.read(size)
+
+    def gdal_path(self, name: str) -> str:
+        if self._kind == "folder":
+            return str(self.root / name)
+        return f"/vsi{self._kind}/{{{self.root}}}/{posixpath.normpath(name)}"
+
+
+@dataclass(frozen=True)
+class Member:
+    delivery: Delivery
+    name: str
+
+    def __str__(self) -> str:
+        return str(self.delivery.root / self.name)
+
+    @property
+    def basename(self) -> str:
+        return posixpath.basename(self.name)
+
+    def beside(self, reference: str) -> "Member | None":
+        relative = reference.strip().replace("\\", "/")
+        if not is_local(relative):
+            raise InputError(
+                f"{self} refers to {reference!r}, outside the product. It is not followed."
+            )
+        return self.delivery.find(posixpath.join(posixpath.dirname(self.name), relative))
+
+    def require(self, reference: str) -> "Member":
+        found = self.beside(reference)
+        if found is None:
+            raise InputError(
+                f"The file {reference} is missing: {self} lists it. Get the whole delivery."
+            )
+        return found
+
+    def read(self) -> bytes:
+        try:
+            content = self.delivery.read(self.name, METADATA_LIMIT + 1)
+        except _ARCHIVE_ERRORS as error:
+            raise InputError(f"Cannot read {self}: {error}.") from error
+        if len(content) > METADATA_LIMIT:
+            raise InputError(
+                f"{self} is too large: the limit for metadata is {METADATA_LIMIT >> 20} MiB."
+            )
+        return content
+
+    def open_image(self) -> Source:
+        return open_file(self.delivery.gdal_path(self.name), TILE_DRIVERS)

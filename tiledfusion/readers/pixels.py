@@ -1,0 +1,193 @@
+"""Reads windows of an image that is spread over files, in any thread or process."""
+
+import math
+import os
+import socket
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import rasterio
+from numpy.typing import NDArray
+from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.io import DatasetReader
+
+from tiledfusion.errors import RunError
+from tiledfusion.files import digest
+from tiledfusion.geometry.axes import Window, overlap, shape_of, within
+from tiledfusion.geometry.tiles import Cuts
+
+_CHUNK = 1024  # pixels a side, for one band
+_STRIP_SAMPLES = 1 << 23
+_RETRY_DELAYS = (0.1, 0.4, 1.5)  # seconds
+_ARCHIVES = ("/vsizip/", "/vsitar/")
+_ARCHIVE_CACHE = 64 << 20  # bytes
+
+_opening = threading.Lock()
+_kept = threading.local()
+
+
+def open_quietly(
+    path: Any, drivers: tuple[str, ...] | None = None, **options: Any
+) -> DatasetReader:
+    """Open for reading, without rasterio's warning: sensor-level images have no transform."""
+    with _opening, warnings.catch_warnings():
+        warnings.simplefilter("ignore", NotGeoreferencedWarning)
+        return DatasetReader(os.fspath(path), driver=drivers and list(drivers), **options)
+
+
+def cause_of(error: BaseException) -> str:
+    """GDAL's own words, which rasterio keeps at the bottom of the chain."""
+    while error.__cause__ is not None:
+        error = error.__cause__
+    return str(error).strip().rstrip(".")
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Some bands of one file, and their place in the image."""
+
+    path: str
+    drivers: tuple[str, ...] | None
+    indexes: tuple[int, ...]  # GDAL's band numbers
+    window: Window
+    block: tuple[int, int]
+    nodata: float | None
+    alpha: int | None = None  # the band number of the mask
+    has_mask: bool = False
+    first_band: int = 0
+    stamp: tuple = ()  # changes with the file
+
+    @property
+    def is_archived(self) -> bool:
+        return self.path.startswith(_ARCHIVES)
+
+    @contextmanager
+    def _opened(self) -> Iterator[DatasetReader]:
+        # dask supplies the threads, and closing the file frees GDAL's cache of its blocks.
+        if not self.is_archived:
+            with (
+                rasterio.Env(GDAL_NUM_THREADS="1"),
+                open_quietly(self.path, self.drivers) as dataset,
+            ):
+                yield dataset
+            return
+        # Reopening a deflated member would mean inflating it from the start.
+        with rasterio.Env(GDAL_NUM_THREADS="1", GDAL_CACHEMAX=_ARCHIVE_CACHE):
+            handles, key = _kept.__dict__, (self.path, self.stamp)
+            dataset = handles.pop(key, None) or open_quietly(self.path, self.drivers)
+            yield dataset
+            handles[key] = dataset
+            if len(handles) > 8:
+                handles.pop(next(iter(handles))).close()
+
+    def read_once(self, window: Window, out: NDArray, to_nan: bool) -> None:
+        ranges = tuple((part.start, part.stop) for part in within(window, self.window))
+        with self._opened() as dataset:
+            dataset.read(self.indexes, window=ranges, out=out)
+            if to_nan and self.nodata is not None:
+                out[out == self.nodata] = np.nan
+            if self.alpha:
+                out[:, dataset.read(self.alpha, window=ranges) == 0] = np.nan
+            elif self.has_mask:
+                out[:, dataset.read_masks(self.indexes[0], window=ranges) == 0] = np.nan
+
+    def read(self, window: Window, out: NDArray, to_nan: bool) -> None:
+        for delay in (*_RETRY_DELAYS, None):
+            try:
+                return self.read_once(window, out, to_nan)
+            except (RasterioError, OSError) as error:
+                if delay is None:
+                    raise RunError(self._failure(window, error)) from error
+                time.sleep(delay)
+
+    def _failure(self, window: Window, error: Exception) -> str:
+        if self.stamp and not self.is_archived and not os.access(self.path, os.R_OK):
+            return (
+                f"{socket.gethostname()} cannot see the input {self.path}. Every worker needs the "
+                "inputs under the same path."
+            )
+        rows, columns = within(window, self.window)
+        return (
+            f"Cannot read {self.path} from row {rows.start}, column {columns.start}: "
+            f"{cause_of(error)}. The file may be damaged."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Mosaic:
+    """A (band, row, column) image. Where no piece lies it holds `fill`."""
+
+    pieces: tuple[Piece, ...]
+    shape: tuple[int, int, int]
+    dtype: np.dtype
+    fill: float
+    to_nan: bool  # masks and nodata values become NaN
+
+    def read(self, window: Window) -> NDArray:
+        out = np.full((self.shape[0], *shape_of(window)), self.fill, self.dtype)
+        for piece in self.pieces:
+            part = overlap(window, piece.window)
+            if all(part):
+                layers = out[piece.first_band : piece.first_band + len(piece.indexes)]
+                piece.read(part, layers[:, *within(part, window)], self.to_nan)
+        return out
+
+    def _edges(self) -> list[list[int]]:
+        """Of the chunks: whole blocks of each file, so that each block is decoded once."""
+        count, _, width = self.shape
+        block = np.max([piece.block for piece in self.pieces], axis=0).tolist()
+        side = _CHUNK if count < 4 else _CHUNK // 2
+        steps = [size * max(side // size, 1) for size in block]
+        if block[1] >= width > side:  # strips
+            rows = min(side, 2 ** int(math.log2(max(_STRIP_SAMPLES / (count * width), 1))))
+            steps[0] = block[0] * max(rows // block[0], 1)
+        edges = []
+        for axis, (step, size) in enumerate(zip(steps, self.shape[1:], strict=True)):
+            origins = sorted({0, size, *(piece.window[axis].start for piece in self.pieces)})
+            edges.append(
+                [edge for a, b in pairwise(origins) for edge in range(a, b, step)] + [size]
+            )
+        return edges
+
+    def _digest(self) -> str:
+        """Interrupted runs know their inputs by this, so it must not change between releases."""
+        pieces = [
+            [
+                p.path,
+                p.indexes,
+                p.first_band,
+                p.window[0].start,
+                p.window[1].start,
+                p.nodata,
+                p.stamp,
+            ]
+            for p in self.pieces
+        ]
+        return digest([pieces, self.shape, self.dtype.name])
+
+    def lazy(self) -> da.Array:
+        rows, columns = (Cuts(tuple(edges), 0) for edges in self._edges())
+        return da.map_blocks(
+            _ChunkReader(self, rows, columns),
+            chunks=((self.shape[0],), rows.sizes, columns.sizes),
+            name=f"read-{self._digest()}",
+            meta=np.empty((0, 0, 0), self.dtype),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _ChunkReader:
+    mosaic: Mosaic
+    rows: Cuts
+    columns: Cuts
+
+    def __call__(self, block_id: tuple[int, int, int]) -> NDArray:
+        return self.mosaic.read((self.rows.core(block_id[1]), self.columns.core(block_id[2])))

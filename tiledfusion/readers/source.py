@@ -1,0 +1,188 @@
+"""An image on disk, described but not read."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import rasterio
+import xarray as xr
+from rasterio.enums import ColorInterp, MaskFlags
+from rasterio.errors import RasterioError
+from rasterio.io import DatasetReader
+
+from tiledfusion.errors import InputError
+from tiledfusion.geometry.axes import Window, overlap, shape_of
+from tiledfusion.geometry.grid import Grid
+from tiledfusion.labelled.bands import RGB, BandInfo, band_coordinates
+from tiledfusion.labelled.grids import with_grid
+from tiledfusion.labelled.raster import SOURCE_FILES, STORED_DTYPE, STORED_NODATA
+from tiledfusion.readers.pixels import Mosaic, Piece, cause_of, open_quietly
+
+# A product's tiles may be nothing else: a VRT under a tile's name could point anywhere.
+TILE_DRIVERS = ("GTiff", "JP2OpenJPEG", "JP2KAK", "JP2ECW", "NITF")
+
+
+@dataclass(frozen=True)
+class Source:
+    label: str
+    pieces: tuple[Piece, ...]
+    grid: Grid
+    dtype: np.dtype
+    bands: tuple[BandInfo, ...]
+    files: tuple[str, ...]
+
+    def with_nodata(self, nodata: float | None) -> "Source":
+        if nodata is None:
+            return self
+        return replace(self, pieces=tuple(replace(piece, nodata=nodata) for piece in self.pieces))
+
+    def to_array(self) -> xr.DataArray:
+        """Lazy. In the files' type with a nodata value if one value does, else with NaN."""
+        values = [piece.nodata for piece in self.pieces]
+        nodata = next((value for value in values if value is not None), None)
+        has_masks = any(piece.alpha or piece.has_mask for piece in self.pieces)
+        to_nan = has_masks or len(set(map(str, values))) > 1
+        dtype = np.result_type(self.dtype, np.float32) if to_nan else self.dtype
+        is_held = nodata is not None and _can_hold(dtype, nodata)
+        fill = np.nan if to_nan else nodata if nodata is not None and is_held else 0
+        mosaic = Mosaic(self.pieces, (len(self.bands), *self.grid.shape), dtype, fill, to_nan)
+        array = xr.DataArray(mosaic.lazy(), band_coordinates(self.bands), ("band", "y", "x"))
+        array.name = None
+        array = with_grid(array, self.grid)
+        if to_nan or is_held:
+            array.attrs["_FillValue"] = dtype.type(fill)
+        array.encoding.update({"source": self.label, SOURCE_FILES: list(self.files)})
+        if to_nan:
+            array.encoding.update({STORED_DTYPE: self.dtype.name, STORED_NODATA: nodata})
+        return array
+
+
+def _can_hold(dtype: np.dtype, value: float) -> bool:
+    with np.errstate(invalid="ignore", over="ignore"):
+        return dtype.kind == "f" or bool(np.float64(value).astype(dtype) == value)
+
+
+def _is_mask(dataset: DatasetReader, index: int) -> bool:
+    """GDAL tags the fourth of four 8-bit bands as alpha unless told not to, so look at it."""
+    if dataset.colorinterp[index - 1] != ColorInterp.alpha or dataset.count == 1:
+        return False
+    spans = [
+        [(size * i // 4, min(size * i // 4 + 64, size)) for i in range(4)] for size in dataset.shape
+    ]
+    values = np.concatenate(
+        [dataset.read(index, window=window).ravel() for window in zip(*spans, strict=True)]
+    )
+    opaque = [255, 2 ** (8 * values.itemsize) - 1, 32767, 4095, 2047, 1]
+    return np.isin(values, [0, *opaque]).mean() > 0.8
+
+
+def _stamp(path: str) -> tuple:
+    """The size and time of a local file, or of the archive that holds it."""
+    outer = Path(
+        path.split("{", 1)[1].rsplit("}", 1)[0] if path.startswith("/vsi") and "{" in path else path
+    )
+    return (outer.stat().st_size, outer.stat().st_mtime_ns) if outer.is_file() else ()
+
+
+def _describe(dataset: DatasetReader, path: str, drivers: tuple[str, ...] | None) -> Source:
+    if not dataset.count:
+        names = ", ".join(dataset.subdatasets[:4]) or "none"
+        raise InputError(f"{path} holds no image of its own. Give one of its subdatasets: {names}.")
+    alpha = None if drivers else next((i for i in dataset.indexes if _is_mask(dataset, i)), None)
+    indexes = tuple(index for index in dataset.indexes if index != alpha)
+    flags = dataset.mask_flag_enums[0]
+    bands = tuple(
+        BandInfo(
+            dataset.descriptions[i] or None,
+            dataset.scales[i],
+            dataset.offsets[i],
+            dataset.units[i] or "",
+            dataset.colorinterp[i].name if dataset.colorinterp[i].name in RGB else "",
+        )
+        for i in (index - 1 for index in indexes)
+    )
+    transform = None if dataset.transform.is_identity else dataset.transform
+    files = tuple(dict.fromkeys([path, *dataset.files]))
+    piece = Piece(
+        path,
+        drivers,
+        indexes,
+        (range(dataset.height), range(dataset.width)),
+        dataset.block_shapes[0],
+        None,
+        alpha,
+        MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags,
+        stamp=sum(map(_stamp, files), ()),
+    )
+    # One piece, unless the bands differ in nodata, as a VRT's may.
+    nodata = [dataset.nodatavals[index - 1] for index in indexes]
+    pieces = [replace(piece, nodata=nodata[0])]
+    if len(set(map(str, nodata))) > 1:
+        pieces = [
+            replace(piece, indexes=(i,), nodata=nodata[k], first_band=k)
+            for k, i in enumerate(indexes)
+        ]
+    grid = Grid(dataset.shape, transform, dataset.crs if transform else None, dataset.rpcs)
+    return Source(path, tuple(pieces), grid, np.result_type(*dataset.dtypes), bands, files)
+
+
+def open_file(path: str, drivers: tuple[str, ...] | None = None) -> Source:
+    """Any GDAL raster, or with `drivers` a product's tile."""
+    try:
+        with rasterio.Env(GDAL_NUM_THREADS="1"), open_quietly(path, drivers) as dataset:
+            source = _describe(dataset, path, drivers)
+            if not source.pieces[0].is_archived:  # a cut-off download shows in its last pixel
+                dataset.read(
+                    dataset.count, window=tuple((size - 1, size) for size in dataset.shape)
+                )
+    except RasterioError as error:
+        raise InputError(
+            f"Cannot read {path}: {cause_of(error)}. It is truncated, damaged or not an image."
+        ) from error
+    return source
+
+
+def _same_grid(a: Grid, b: Grid) -> bool:
+    if a.shape != b.shape or a.transform is None or b.transform is None:
+        return a.shape == b.shape
+    pixel = abs(a.transform.determinant) ** 0.5
+    return a.crs == b.crs and a.transform.almost_equals(b.transform, 0.01 * pixel)
+
+
+def stack(sources: Sequence[Source]) -> Source:
+    """The bands of several images on one grid."""
+    first = sources[0]
+    pieces: list[Piece] = []
+    bands: list[BandInfo] = []
+    for source in sources:
+        if not _same_grid(first.grid, source.grid):
+            raise InputError(
+                f"{source.label} and {first.label} are not on one grid ({source.grid.shape} and "
+                f"{first.grid.shape} pixels). The pan comes first, and then bands of one size and extent."
+            )
+        pieces += [
+            replace(piece, first_band=piece.first_band + len(bands)) for piece in source.pieces
+        ]
+        bands += source.bands
+    dtype = np.result_type(*(source.dtype for source in sources))
+    files = sum((source.files for source in sources), ())
+    return Source(first.label, tuple(pieces), first.grid, dtype, tuple(bands), files)
+
+
+def mosaic(tiles: Sequence[tuple[Source, Window]], shape: tuple[int, int]) -> Source:
+    """One image from tiles and the windows that they should fill."""
+    first, corner = tiles[0]
+    pieces = []
+    for tile, window in tiles:
+        window = overlap(window, (range(shape[0]), range(shape[1])))
+        too_small = any(np.less(tile.grid.shape, shape_of(window)))
+        if too_small or not all(window) or len(tile.bands) != len(first.bands):
+            raise InputError(
+                f"{tile.label} has {len(tile.bands)} bands of {tile.grid.shape} pixels, which is not "
+                f"what the product's metadata describes ({len(first.bands)} of {shape_of(window)})."
+            )
+        pieces += [replace(piece, window=window) for piece in tile.pieces]
+    grid = first.grid.window(shape, (-corner[0].start, -corner[1].start))
+    files = sum((tile.files for tile, _ in tiles), ())
+    return Source(first.label, tuple(pieces), grid, first.dtype, first.bands, files)

@@ -1,0 +1,171 @@
+"""GeoTIFF creation options, and what GDAL makes with them: the tags, and encoded blocks."""
+
+import logging
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+from affine import Affine
+from numpy.typing import NDArray
+from rasterio._err import CPLE_BaseError
+from rasterio.enums import ColorInterp
+from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.io import MemoryFile
+
+from tiledfusion import __version__
+from tiledfusion.errors import InputError
+from tiledfusion.labelled.bands import RGB
+from tiledfusion.writers.image import Description
+
+# Higher levels take several times as long, and save a few percent on noisy imagery.
+_QUICKEST = {"DEFLATE": {"ZLEVEL": "1"}, "ZSTD": {"ZSTD_LEVEL": "1"}}
+_LEVEL_NAMES = {"DEFLATE": "ZLEVEL", "ZSTD": "ZSTD_LEVEL", "LZMA": "LZMA_PRESET"}
+_REFUSED = ("ENDIANNESS", "TFW", "RPB", "RPCTXT", "PROFILE", "STREAMABLE_OUTPUT", "BLOCK_SIZE")
+_FIXED = {"TILED": "YES", "BIGTIFF": "YES", "ENDIANNESS": "LITTLE"}
+_YES = ("YES", "TRUE", "ON", "1")
+
+
+def _whole_number(options: dict[str, str], key: str, default: Any) -> Any:
+    text = options.pop(key, None)
+    if text is not None and not text.isdigit():
+        raise InputError(f"The creation option {key} must be a whole number, not {text!r}.")
+    return default if text is None else int(text)
+
+
+@dataclass(frozen=True)
+class Encoding:
+    options: dict[str, str]  # for GDAL's GTiff driver
+    block: tuple[int, int]
+    force_big: bool
+    overviews: int | None  # how many; None for as many as bring the image down to one block
+
+    @classmethod
+    def of(
+        cls, image: Description, compress: str, given: Mapping[str, Any], cog: bool
+    ) -> "Encoding":
+        """Takes the options of GDAL's GTiff driver, and the usual ones of its COG driver."""
+        options = {key.upper(): str(value).upper() for key, value in given.items()}
+        if refused := [key for key in options if key in _REFUSED]:
+            raise InputError(f"The creation option {refused[0]} is not supported.")
+        if options.pop("TILED", "YES") not in _YES:
+            raise InputError("The output is always tiled: leave the creation option TILED out.")
+        if cog and options.get("INTERLEAVE", "PIXEL") != "PIXEL":
+            raise InputError(
+                "A COG is pixel-interleaved: leave the creation option INTERLEAVE out."
+            )
+        side = _whole_number(options, "BLOCKSIZE", 512 if cog else 256)
+        height, width = (_whole_number(options, f"BLOCK{axis}SIZE", side) for axis in "YX")
+        if not all(16 <= size <= 4096 and size % 16 == 0 for size in (height, width)):
+            raise InputError("A block's sides must be multiples of 16, up to 4096.")
+        overviews = 0
+        if cog:
+            overviews = _whole_number(options, "OVERVIEW_COUNT", None)
+            overviews = 0 if options.pop("OVERVIEWS", "AUTO") == "NONE" else overviews
+            if {options.pop(key, "AVERAGE") for key in ("RESAMPLING", "OVERVIEW_RESAMPLING")} != {
+                "AVERAGE"
+            }:
+                raise InputError(
+                    "Overviews are made by averaging: leave the resampling option out."
+                )
+        force_big = options.pop("BIGTIFF", "") in _YES
+        for ours in ("NUM_THREADS", "SPARSE_OK"):
+            options.pop(ours, None)
+
+        codec = options.setdefault("COMPRESS", compress.upper())
+        if "LEVEL" in options and codec in _LEVEL_NAMES:
+            options[_LEVEL_NAMES[codec]] = options.pop("LEVEL")
+        if codec in ("DEFLATE", "ZSTD", "LZW"):
+            usual = "1" if "NBITS" in options else "3" if image.storage.dtype.kind == "f" else "2"
+            words = {"YES": usual, "NO": "1", "STANDARD": "2", "FLOATING_POINT": "3"}
+            predictor = options.get("PREDICTOR", usual)
+            options["PREDICTOR"] = words.get(predictor, predictor)
+        # Said outright, or GDAL makes the fourth of four 8-bit bands an alpha band.
+        is_rgb = tuple(band.shown_as for band in image.bands[:3]) == RGB
+        defaults = {"PHOTOMETRIC": "RGB" if is_rgb else "MINISBLACK", **_QUICKEST.get(codec, {})}
+        blocks = {"BLOCKYSIZE": str(height), "BLOCKXSIZE": str(width)}
+        encoding = cls(
+            {**defaults, **options, **blocks, **_FIXED}, (height, width), force_big, overviews
+        )
+        encoding._try_on(image)
+        return encoding
+
+    @property
+    def is_planar(self) -> bool:
+        return self.options.get("INTERLEAVE") == "BAND"
+
+    @property
+    def is_raw(self) -> bool:
+        """Whether a block is its pixels' bytes and nothing else."""
+        plain = {"PHOTOMETRIC", "COMPRESS", "BLOCKYSIZE", "BLOCKXSIZE", *_FIXED}
+        return self.options["COMPRESS"] == "NONE" and set(self.options) <= plain
+
+    def _try_on(self, image: Description) -> None:
+        """GDAL only logs an option that it does not know, and carries on."""
+        with _gdal_complaints() as complaints:
+            try:
+                self.encode(np.zeros((len(image.bands), 16, 16), image.storage.dtype))
+            except (RasterioError, CPLE_BaseError) as error:
+                complaints.append(str(error))
+        if complaints:
+            raise InputError(
+                f"GDAL refuses the creation options: {complaints[0].rpartition(' in ')[2]}"
+            )
+
+    def _profile(self, shape: tuple[int, ...], dtype: np.dtype) -> dict[str, Any]:
+        count, height, width = shape
+        return {
+            "driver": "GTiff",
+            "count": count,
+            "height": height,
+            "width": width,
+            "dtype": dtype,
+            **self.options,
+        }
+
+    def encode(self, pixels: NDArray) -> bytes:
+        """A small TIFF file, whose blocks can be copied into the large one."""
+        any_transform = Affine.scale(2, -2)  # spares rasterio's warning
+        with rasterio.Env(GDAL_NUM_THREADS="1"), MemoryFile() as file:
+            with file.open(
+                **self._profile(pixels.shape, pixels.dtype), transform=any_transform
+            ) as part:
+                part.write(pixels)
+            return file.read()
+
+    def write_empty(self, image: Description, path: Path) -> None:
+        """A GeoTIFF with all the tags and no blocks."""
+        grid, bands = image.grid, image.bands
+        place = {"transform": grid.transform, "crs": grid.crs} if grid.is_mapped else {}
+        profile = {**self._profile(image.shape, image.storage.dtype), **place, "SPARSE_OK": "TRUE"}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", NotGeoreferencedWarning)
+            with rasterio.open(
+                path, "w", nodata=image.storage.nodata, rpcs=grid.rpcs, **profile
+            ) as file:
+                file.descriptions = [band.name for band in bands]
+                file.scales, file.offsets = [b.scale for b in bands], [b.offset for b in bands]
+                file.units = [band.unit for band in bands]
+                if any(band.shown_as for band in bands):
+                    file.colorinterp = [ColorInterp[band.shown_as or "undefined"] for band in bands]
+                tags = {
+                    key: value for key, value in image.tags.items() if key not in ("bidx", "ns")
+                }
+                file.update_tags(**{**tags, "TIFFTAG_SOFTWARE": f"tiledfusion {__version__}"})
+
+
+@contextmanager
+def _gdal_complaints() -> Iterator[list[str]]:
+    messages: list[str] = []
+    handler = logging.Handler(logging.WARNING)
+    handler.emit = lambda record: messages.append(record.getMessage())  # type: ignore[method-assign]
+    logger = logging.getLogger("rasterio")
+    logger.addHandler(handler)
+    try:
+        yield messages
+    finally:
+        logger.removeHandler(handler)

@@ -1,0 +1,110 @@
+"""What is to be written: pixels, and what is known of them."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from numpy.typing import NDArray
+
+from tiledfusion.excerpt import is_empty
+from tiledfusion.geometry.axes import Window
+from tiledfusion.geometry.grid import Grid
+from tiledfusion.geometry.tiles import cut
+from tiledfusion.labelled.bands import BandInfo, bands_of
+from tiledfusion.labelled.raster import Raster
+from tiledfusion.storage import Storage, storable
+
+Index = tuple[int, int]
+
+_LARGEST_PART = 4096
+_SAID_OTHERWISE = {
+    "_FillValue",
+    "nodata",
+    "scale_factor",
+    "add_offset",
+    "long_name",
+    "units",
+    "grid_mapping",
+    "coordinates",
+    "AREA_OR_POINT",
+}
+
+
+@dataclass(frozen=True)
+class Description:
+    grid: Grid
+    bands: list[BandInfo]
+    storage: Storage
+    tags: dict[str, Any]
+
+    @classmethod
+    def of(cls, raster: Raster, dtype: Any) -> "Description":
+        stored_dtype, nodata = raster.stored_as
+        kind = storable(stored_dtype) if dtype is None else dtype
+        may_have_gaps = raster.data.dtype.kind == "f" and not raster.is_known_complete
+        tags = {
+            str(key): value.item() if isinstance(value, np.generic) else value
+            for key, value in raster.array.attrs.items()
+            if isinstance(value, str | Real)
+            and key not in _SAID_OTHERWISE
+            and not str(key).startswith("STATISTICS_")
+        }
+        return cls(
+            raster.grid, bands_of(raster.array), Storage.of(kind, nodata, may_have_gaps), tags
+        )
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.bands), *self.grid.shape
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * self.storage.dtype.itemsize
+
+
+@dataclass(frozen=True)
+class Parts:
+    """The squares that are written, and resumed, as units. Each is whole blocks of the file."""
+
+    shape: tuple[int, int]
+    side: int
+
+    @classmethod
+    def fitting(cls, data: da.Array, block: int) -> "Parts":
+        side = min(max(*data.chunks[1], *data.chunks[2]), _LARGEST_PART)
+        return cls(data.shape[1:], math.ceil(side / block) * block)
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        return math.ceil(self.shape[0] / self.side), math.ceil(self.shape[1] / self.side)
+
+    @property
+    def indices(self) -> list[Index]:
+        return [(row, column) for row in range(self.counts[0]) for column in range(self.counts[1])]
+
+    def window(self, index: Index) -> Window:
+        rows, columns = (
+            cut(size, self.side, 0).core(i) for size, i in zip(self.shape, index, strict=True)
+        )
+        return rows, columns
+
+    def halved(self) -> "Parts":
+        return Parts((math.ceil(self.shape[0] / 2), math.ceil(self.shape[1] / 2)), self.side)
+
+
+def converted(block: NDArray, nodata: float | None, storage: Storage) -> NDArray:
+    """A block whose nodata is `nodata` or NaN, as it is to be stored."""
+    if not any(block.strides) and is_empty(block[:1, :1, :1], nodata):
+        return storage.blank(block.shape)
+    if block.dtype == storage.dtype and block.dtype.kind != "f" and nodata == storage.nodata:
+        return block
+    floats = block.astype(np.result_type(block.dtype, np.float32), copy=False)
+    if nodata is not None:
+        floats = np.where(block == nodata, np.nan, floats)
+    out = np.empty(block.shape, storage.dtype)
+    for values, layer in zip(floats, out, strict=True):
+        storage.put(values, layer)
+    return out

@@ -1,0 +1,181 @@
+"""Compressed GeoTIFF and COG. Tasks encode parts as small files; their blocks are joined last."""
+
+import math
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from pathlib import Path
+from typing import BinaryIO
+
+import dask
+import numpy as np
+from numpy.typing import NDArray
+
+from tiledfusion.progress import progress_bar
+from tiledfusion.readers.pixels import open_quietly
+from tiledfusion.storage import Storage
+from tiledfusion.writers import tiff
+from tiledfusion.writers.encoding import Encoding
+from tiledfusion.writers.image import Index, Parts, converted
+from tiledfusion.writers.sink import Sink
+
+_BEST_COMPRESSION = 0.25
+_blank_parts: dict[str, bytes] = {}
+
+
+def _halved(pixels: NDArray, storage: Storage) -> NDArray:
+    """The mean of the valid pixels of each 2 × 2."""
+    _, height, width = pixels.shape
+    if height % 2 or width % 2:
+        pixels = np.pad(pixels, ((0, 0), (0, height % 2), (0, width % 2)), "edge")
+    total = np.zeros(pixels[:, ::2, ::2].shape, np.result_type(pixels.dtype, np.float32))
+    count = np.zeros(total.shape, np.uint8)
+    for row, column in product(range(2), repeat=2):
+        values = pixels[:, row::2, column::2]
+        valid = (
+            values == values
+            if storage.nodata is None or math.isnan(storage.nodata)
+            else values != storage.fill
+        )
+        np.add(total, values, out=total, where=valid)
+        count += valid
+    means = np.divide(total, count, out=np.full_like(total, np.nan), where=count > 0)
+    return converted(means, None, storage)
+
+
+@dataclass(frozen=True, eq=False)
+class JoinedGeoTiff(Sink):
+    encoding: Encoding
+    cog: bool
+
+    @cached_property
+    def _levels(self) -> list[Parts]:
+        levels, wanted = [self.parts], self.encoding.overviews
+        while (
+            max(levels[-1].shape) > (1 if wanted else min(self.encoding.block))
+            and len(levels) - 1 != wanted
+        ):
+            levels.append(levels[-1].halved())
+        return levels
+
+    @property
+    def _path(self) -> Path:
+        return self.workspace.folder / "image.tif"
+
+    def space_needed(self, share_left: float) -> tuple[float, float]:
+        most = self.image.nbytes * (4 / 3 if self.cog else 1) * (1 + share_left)
+        return most * (
+            1 if self.encoding.options["COMPRESS"] == "NONE" else _BEST_COMPRESSION
+        ), most
+
+    def begin(self) -> None:
+        """Nothing: the header needs the blocks' sizes."""
+
+    def store(self, index: Index, pixels: NDArray, level: int = 0) -> None:
+        if any(pixels.strides):
+            content = self.encoding.encode(pixels)
+        else:
+            key = repr((self.encoding, pixels.shape, pixels.dtype, pixels.flat[0]))
+            if key not in _blank_parts:
+                _blank_parts[key] = self.encoding.encode(np.array(pixels))
+            content = _blank_parts[key]
+        self.workspace.finish_part(index, content, level)
+
+    def _make_overview(self, index: Index, level: int) -> bool:
+        """From the four parts below it. False where the workspace cannot be seen."""
+        if not self.workspace.is_visible:
+            return False
+        below = self._levels[level - 1]
+        rows, columns = (
+            range(2 * i, min(2 * i + 2, count))
+            for i, count in zip(index, below.counts, strict=True)
+        )
+
+        def halved(row: int, column: int) -> NDArray:
+            with open_quietly(self.workspace.part((row, column), level - 1)) as part:
+                return _halved(part.read(), self.image.storage)
+
+        self.store(
+            index, np.block([[halved(row, column) for column in columns] for row in rows]), level
+        )
+        return True
+
+    def finish(self, progress: bool) -> Path:
+        total = sum(len(parts.indices) for parts in self._levels)
+        with progress_bar("finishing", total, progress and total > 64) as bar:
+            for level, parts in enumerate(self._levels[1:], 1):
+                missing = self.workspace.missing(parts.indices, level)
+                make = dask.delayed(self._make_overview, pure=False)
+                for index, is_made in zip(
+                    missing, dask.compute(*(make(i, level) for i in missing)), strict=True
+                ):
+                    if not is_made:
+                        self._make_overview(index, level)
+            for count in self._join():
+                bar.update(count)
+        return self._path
+
+    def _locate(self, level: int) -> NDArray:
+        """(offset or size, plane, block row, block column): each block within its part's file."""
+        parts, block = self._levels[level], self.encoding.block
+        planes = len(self.image.bands) if self.encoding.is_planar else 1
+        rows = []
+        for row in range(parts.counts[0]):
+            tables = []
+            for column in range(parts.counts[1]):
+                tags = tiff.read_directory(self.workspace.part((row, column), level))
+                across = math.ceil(len(parts.window((row, column))[1]) / block[1])
+                numbers = [tags[code].numbers for code in (tiff.OFFSETS, tiff.BYTE_COUNTS)]
+                tables.append(np.reshape(numbers, (2, planes, -1, across)))
+            rows.append(tables)
+        return np.block(rows)
+
+    def _header(self, tables: list[NDArray]) -> bytes:
+        self.encoding.write_empty(self.image, self._path)
+        tags, of_a_part = map(tiff.read_directory, (self._path, self.workspace.part((0, 0))))
+        if tiff.JPEG_TABLES in of_a_part:
+            tags[tiff.JPEG_TABLES] = of_a_part[tiff.JPEG_TABLES]
+        directories = [tags, *(tiff.overview_of(tags, parts.shape) for parts in self._levels[1:])]
+        frame = 4 * self.cog  # a COG has each block's size before it, and its last bytes after
+
+        def header(start: int, big: bool) -> bytes:
+            placed = []
+            for each, (_, sizes) in reversed(list(zip(directories, tables, strict=True))):
+                ends = start + (sizes + 2 * frame).cumsum()
+                placed.insert(0, tiff.with_blocks(each, ends - sizes.ravel() - frame, sizes, big))
+                start = ends[-1]
+            return tiff.header(placed, big, self.cog)
+
+        data_bytes = sum((sizes + 2 * frame).sum() for _, sizes in tables)
+        big = self.encoding.force_big or len(header(0, True)) + data_bytes > tiff.CLASSIC_LIMIT
+        return header(len(header(0, big)), big)
+
+    def _join(self) -> Iterator[float]:
+        """Smallest level first, and row by row, as a COG must be. Yields the parts done."""
+        tables = [self._locate(level) for level in range(len(self._levels))]
+        header = self._header(tables)
+        down, across = (self.parts.side // size for size in self.encoding.block)
+        with self._path.open("wb", buffering=1 << 22) as out:
+            out.write(header)
+            for level, table in reversed(list(enumerate(tables))):
+                for plane, row in np.ndindex(table.shape[1:3]):
+                    blocks = table[:, plane, row].T.tolist()
+                    for first in range(0, len(blocks), across):
+                        path = self.workspace.part((row // down, first // across), level)
+                        self._copy(path, blocks[first : first + across], out)
+                    if plane == 0 and row % down == 0:
+                        yield self._levels[level].counts[1]
+
+    def _copy(self, path: Path, blocks: list[list[int]], out: BinaryIO) -> None:
+        with path.open("rb", buffering=0) as part:
+            for offset, size in blocks:
+                part.seek(offset)
+                content = part.read(size)
+                if not size or len(content) != size:
+                    path.unlink()
+                    raise OSError(f"the part {path} was cut short; --resume makes it again")
+                out.writelines(
+                    [struct.pack("<I", size), content, content[-4:]] if self.cog else [content]
+                )

@@ -1,0 +1,155 @@
+"""`write`: computes an image part by part into a workspace, and publishes it."""
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from tiledfusion import cluster
+from tiledfusion.errors import notify
+from tiledfusion.execution import compute_blocks
+from tiledfusion.files import digest
+from tiledfusion.labelled.raster import PROVENANCE, Raster
+from tiledfusion.progress import progress_bar
+from tiledfusion.readers.pixels import open_quietly
+from tiledfusion.tiling import as_block
+from tiledfusion.writers.destination import check_destination, check_space, publish
+from tiledfusion.writers.formats import Format
+from tiledfusion.writers.image import Description, Parts, converted
+from tiledfusion.writers.sink import Sink
+from tiledfusion.writers.workspace import workspace_for
+
+_RUN_TAG = "tiledfusion_run"  # a digest of the inputs and options
+
+
+def write(
+    image: xr.DataArray,
+    path: str | os.PathLike,
+    *,
+    format: str | None = None,
+    compress: str | None = "deflate",
+    dtype: Any = None,
+    creation_options: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    progress: bool = False,
+) -> Path:
+    """Compute an image on the active dask scheduler, and store it.
+
+    The work goes on in the folder ``<path>.partial``. Nothing appears under `path`, and nothing
+    there is replaced, until the image is complete.
+
+    Parameters
+    ----------
+    image
+        From `pansharpen`, or a slice of it, or any other rioxarray-style DataArray.
+    format
+        "gtiff", "cog" or "zarr". By default Zarr if `path` ends in .zarr, and else GeoTIFF.
+    compress
+        "deflate", "zstd", "lzw" or "none".
+    dtype
+        By default the MS's type for a fused image, and else the array's own.
+    creation_options
+        For GDAL's GeoTIFF driver, such as ``{"BLOCKSIZE": 512}``.
+    overwrite
+        Replace an existing output. An input is never replaced.
+    resume
+        Continue an interrupted write of the same image, if there was one.
+    progress
+        Show a bar on standard error.
+    """
+    output = Path(path).expanduser().absolute()
+    raster = Raster.of(image, "image")
+    chosen = Format.of(output, format, compress, creation_options)
+    identity = {"inputs or parameters": raster.data.name}
+    write_raster(
+        raster,
+        output,
+        chosen,
+        dtype,
+        identity,
+        overwrite=overwrite,
+        resume=resume,
+        progress=progress,
+    )
+    return output
+
+
+@dataclass(frozen=True, eq=False)
+class _Store:
+    sink: Sink
+    nodata: float | None
+
+    def __call__(self, block: NDArray, block_id: tuple[int, int, int]) -> NDArray:
+        """A worker that cannot see the workspace sends the pixels back instead."""
+        pixels = converted(block, self.nodata, self.sink.image.storage)
+        if not self.sink.workspace.is_visible:
+            return as_block(pixels)
+        self.sink.store(block_id[1:], pixels)
+        return as_block(None)
+
+
+def _run_of(output: Path) -> str | None:
+    if output.is_dir():
+        attributes = output / ".zattrs"
+        return json.loads(attributes.read_bytes()).get(_RUN_TAG) if attributes.exists() else None
+    with output.open("rb") as file:
+        if file.read(2) != b"II":
+            return None
+    with open_quietly(output) as dataset:
+        return dataset.tags().get(_RUN_TAG)
+
+
+def write_raster(
+    raster: Raster,
+    output: Path,
+    chosen: Format,
+    dtype: Any,
+    identity: dict[str, Any],
+    *,
+    overwrite: bool,
+    resume: bool,
+    progress: bool,
+) -> None:
+    """`identity` names, for resuming, all that the pixels depend on."""
+    image = Description.of(raster, dtype)
+    block, make_sink = chosen.sink_for(image)
+    parts = Parts.fitting(raster.data, block)
+    stored = [image.storage.dtype.name, str(image.storage.nodata), parts.side]
+    identity = {**identity, "output options": [*asdict(chosen).values(), *stored]}
+    image = replace(image, tags={**image.tags, _RUN_TAG: digest(identity)})
+    if resume and not overwrite and output.exists() and _run_of(output) == image.tags[_RUN_TAG]:
+        notify(f"{output} is complete already.")
+        return
+    check_destination(output, raster.files, overwrite)
+    if client := cluster.active_client():
+        cluster.check(client)
+
+    with workspace_for(output, identity, image.tags.get(PROVENANCE), resume) as workspace:
+        check_destination(output, raster.files, overwrite)  # another run may just have finished
+        sink = make_sink(image, parts, workspace)
+        total, missing = len(parts.indices), workspace.missing(parts.indices)
+        check_space(output, *sink.space_needed(len(missing) / total))
+        if len(missing) == total:
+            sink.begin()
+        stores = raster.data.rechunk(
+            (-1, parts.side, parts.side), threshold=10**9, method="tasks"
+        ).map_blocks(
+            _Store(sink, raster.nodata),
+            chunks=(1, 1, 1),
+            name=f"store-{digest(str(workspace.folder))}",
+            meta=np.empty((0, 0, 0), object),
+        )
+        with progress_bar(output.name, total, progress, total - len(missing)) as bar:
+            for index, returned in compute_blocks(stores, missing, bar.update):
+                if returned.item() is not None:
+                    sink.store(index, returned.item())
+        finished = sink.finish(progress)
+        check_destination(output, raster.files, overwrite)
+        publish(finished, output)

@@ -1,0 +1,100 @@
+"""The skeleton of a tiled TIFF: its tags, and where its blocks lie.
+
+GDAL makes the tags and encodes the blocks, but only one process may write a file through it.
+With the skeleton in our hands, any number can.
+"""
+
+import struct
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+_SUBFILE_TYPE, _WIDTH, _HEIGHT = 254, 256, 257
+OFFSETS, BYTE_COUNTS, JPEG_TABLES = 324, 325, 347
+_OF_THE_FULL_IMAGE = {270, 305, 33550, 33922, 34264, 34735, 34736, 34737, 42112, 50844}
+_SHORT, _LONG, _LONG8 = 3, 4, 16
+_INTEGERS = {_SHORT: "<u2", _LONG: "<u4", _LONG8: "<u8"}
+_SIZES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 8, 6: 1, 7: 1, 8: 2, 9: 4, 10: 8, 11: 4, 12: 8, 16: 8, 17: 8}
+
+CLASSIC_LIMIT = 2**32 - 1
+
+# How GDAL recognises a COG. The trailing space is its room to change NO to YES.
+_COG_LAYOUT = (
+    b"LAYOUT=IFDS_BEFORE_DATA\nBLOCK_ORDER=ROW_MAJOR\nBLOCK_LEADER=SIZE_AS_UINT4\n"
+    b"BLOCK_TRAILER=LAST_4_BYTES_REPEATED\nKNOWN_INCOMPATIBLE_EDITION=NO\n "
+)
+
+
+@dataclass(frozen=True)
+class Tag:
+    kind: int
+    content: bytes
+
+    @classmethod
+    def of(cls, numbers: ArrayLike, kind: int = _LONG) -> "Tag":
+        return cls(kind, np.asarray(numbers).astype(_INTEGERS[kind]).tobytes())
+
+    @property
+    def numbers(self) -> NDArray:
+        return np.frombuffer(self.content, _INTEGERS[self.kind]).astype(np.int64)
+
+
+Directory = dict[int, Tag]
+
+
+def read_directory(path: Path) -> Directory:
+    """The first image's tags, from a little-endian BigTIFF."""
+    with path.open("rb") as file:
+        magic, start = struct.unpack("<8sQ", file.read(16))
+        assert magic.startswith(b"II+\0")
+        file.seek(start)
+        (count,) = struct.unpack("<Q", file.read(8))
+        tags = {}
+        for code, kind, length, value in struct.iter_unpack("<HHQ8s", file.read(20 * count)):
+            size = length * _SIZES[kind]
+            if size > 8:
+                file.seek(int.from_bytes(value, "little"))
+                value = file.read(size)
+            tags[code] = Tag(kind, value[:size])
+    return tags
+
+
+def overview_of(tags: Directory, shape: tuple[int, int]) -> Directory:
+    kept = {code: tag for code, tag in tags.items() if code not in _OF_THE_FULL_IMAGE}
+    return {**kept, _SUBFILE_TYPE: Tag.of(1), _HEIGHT: Tag.of(shape[0]), _WIDTH: Tag.of(shape[1])}
+
+
+def with_blocks(tags: Directory, offsets: NDArray, sizes: NDArray, big: bool) -> Directory:
+    return {**tags, OFFSETS: Tag.of(offsets, _LONG8 if big else _LONG), BYTE_COUNTS: Tag.of(sizes)}
+
+
+def _even(content: bytes) -> bytes:
+    return content + b"\0" * (len(content) % 2)
+
+
+def header(directories: Sequence[Directory], big: bool, cog: bool) -> bytes:
+    """All that comes before the blocks. Its length does not depend on the blocks' offsets."""
+    word, counter = ("Q", "Q") if big else ("I", "H")
+    size = struct.calcsize(word)
+    magic = b"II+\0\x08\0\0\0" if big else b"II*\0"
+    layout = (
+        _even(b"GDAL_STRUCTURAL_METADATA_SIZE=%06d bytes\n" % len(_COG_LAYOUT) + _COG_LAYOUT) * cog
+    )
+    starts = [len(magic) + size + len(layout)]
+    for tags in directories:
+        starts.append(starts[-1] + struct.calcsize(counter) + len(tags) * (4 + 2 * size) + size)
+    tables, values = bytearray(), bytearray()
+    for tags, following in zip(directories, [*starts[1:-1], 0], strict=True):
+        tables += struct.pack(f"<{counter}", len(tags))
+        for code, tag in sorted(tags.items()):
+            value = tag.content
+            if len(value) > size:
+                value = struct.pack(f"<{word}", starts[-1] + len(values))
+                values += _even(tag.content)
+            length = len(tag.content) // _SIZES[tag.kind]
+            tables += struct.pack(f"<HH{word}{size}s", code, tag.kind, length, value)
+        tables += struct.pack(f"<{word}", following)
+    return magic + struct.pack(f"<{word}", starts[0]) + layout + tables + values

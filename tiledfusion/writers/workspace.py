@@ -1,0 +1,151 @@
+"""The folder OUTPUT.partial, where a run keeps its finished parts until the output is whole.
+
+Each fresh run works in a subfolder of its own, so that a straggling task of an abandoned run
+cannot write into a new one.
+"""
+
+import json
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from tiledfusion.errors import InputError, notify
+from tiledfusion.files import naming_failures, replacing
+from tiledfusion.writers.image import Index
+
+FORMAT_VERSION = 1
+_MANIFEST, _LOCK = "manifest.json", "lock"
+
+
+def _folder_of(output: Path) -> Path:
+    return output.with_name(output.name + ".partial")
+
+
+@dataclass(frozen=True)
+class Workspace:
+    folder: Path
+
+    def part(self, index: Index, level: int = 0) -> Path:
+        """The file whose existence says that a part is finished."""
+        return self.folder / f"{level}-{index[0]}-{index[1]}.part"
+
+    def missing(self, indices: list[Index], level: int = 0) -> list[Index]:
+        # An empty part is what a power cut leaves of one that had not reached the disk.
+        present = {path for path in self.folder.glob(f"{level}-*.part") if path.stat().st_size}
+        return [index for index in indices if self.part(index, level) not in present]
+
+    def finish_part(self, index: Index, content: bytes = b"done", level: int = 0) -> None:
+        with replacing(self.part(index, level)) as temporary:
+            temporary.write_bytes(content)
+
+    @property
+    def is_visible(self) -> bool:
+        return self.folder.is_dir()
+
+
+def _read_manifest(output: Path) -> dict[str, Any] | None:
+    """What an interrupted run recorded, or None if there is none."""
+    path = _folder_of(output) / _MANIFEST
+    if not path.exists():
+        return None
+    try:
+        manifest = json.loads(path.read_bytes())
+        version, _, _ = (manifest[key] for key in ("version", "identity", "run"))
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged. Run without --resume to start again.") from error
+    if version != FORMAT_VERSION:
+        raise InputError(f"{path} is from a later release. Upgrade tiledfusion to resume it.")
+    return manifest
+
+
+def _matching_manifest(output: Path, identity: dict[str, Any]) -> dict[str, Any] | None:
+    manifest = _read_manifest(output)
+    if manifest is None:
+        return None
+    plain = json.loads(json.dumps(identity))
+    if changed := [key for key, value in plain.items() if manifest["identity"].get(key) != value]:
+        raise InputError(
+            f"Cannot resume {output}: the {' and '.join(changed)} changed since it was "
+            "interrupted. Restore them, or run without --resume to start again."
+        )
+    return manifest
+
+
+def resumable_provenance(output: Path, identity: dict[str, Any]) -> str | None:
+    """The record of how an interrupted run was making its image, if there was such a run."""
+    manifest = _matching_manifest(output, identity)
+    return manifest.get("provenance") if manifest else None
+
+
+def _resumed(output: Path, identity: dict[str, Any]) -> Workspace | None:
+    manifest = _matching_manifest(output, identity)
+    workspace = manifest and Workspace(_folder_of(output) / Path(manifest["run"]).name)
+    return workspace if workspace and workspace.is_visible else None
+
+
+def _started(output: Path, record: dict[str, Any]) -> Workspace:
+    root = _folder_of(output)
+    if any(root.glob("run-*/*.part")):
+        notify(
+            f"An interrupted run's tiles in {root} are discarded. --resume would have kept them."
+        )
+    (root / _MANIFEST).unlink(missing_ok=True)
+    for old in root.glob("run-*"):
+        shutil.rmtree(old)
+    workspace = Workspace(root / f"run-{secrets.token_hex(4)}")
+    workspace.folder.mkdir()
+    with replacing(root / _MANIFEST) as temporary:
+        temporary.write_text(
+            json.dumps({"version": FORMAT_VERSION, "run": workspace.folder.name, **record})
+        )
+    return workspace
+
+
+@contextmanager
+def _locked(root: Path, output: Path) -> Iterator[None]:
+    lock = FileLock(root / _LOCK)
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise InputError(
+            f"Another run is writing {output}. Wait for it, or choose another name."
+        ) from None
+    except NotImplementedError:
+        notify(f"The file system of {output} has no locks, so a second run would not be noticed.")
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+@contextmanager
+def workspace_for(
+    output: Path, identity: dict[str, Any], provenance: Any, resume: bool
+) -> Iterator[Workspace]:
+    """Removed on success, and on a failure that leaves nothing to resume."""
+    root = _folder_of(output)
+    with naming_failures(output):
+        root.mkdir(exist_ok=True)
+        ours = {_MANIFEST, _LOCK}
+        if any(p.name not in ours and not p.name.startswith(("run-", ".")) for p in root.iterdir()):
+            raise InputError(
+                f"{root} is needed for work in progress, and holds other files. Move it."
+            )
+        with _locked(root, output):
+            workspace = _resumed(output, identity) if resume else None
+            is_whole = False
+            try:
+                yield workspace or _started(
+                    output, {"identity": identity, "provenance": provenance}
+                )
+                is_whole = True
+            finally:
+                if is_whole or not any(root.glob("run-*/*.part")):
+                    # Tasks of a failed run may still be writing; the next run clears what they leave.
+                    shutil.rmtree(root, ignore_errors=True)
