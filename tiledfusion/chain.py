@@ -4,6 +4,7 @@ The pan, which has little aliasing, is warped to the band; the fused band is war
 band's constant shift stays in the sampling operator, so only the remainder is resampled.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from affine import Affine
 from numpy.typing import NDArray
 
 from tiledfusion import planes
-from tiledfusion.calibration.record import Calibration
+from tiledfusion.calibration.record import BandCalibration, Calibration
 from tiledfusion.excerpt import Excerpt
 from tiledfusion.geometry.axes import Window
 from tiledfusion.geometry.fields import Field, Warp
@@ -23,27 +24,23 @@ from tiledfusion.planes import Mask, Plane
 REACH = warping.LOBES  # pan pixels, for one warp
 
 
+def _mean_warp(calibration: Calibration, bands: Sequence[BandCalibration]) -> Warp | None:
+    if calibration.shape and any(band.affine for band in bands):
+        matrices = [matrix_of(Affine(*band.affine)) if band.affine else np.eye(3) for band in bands]
+        return Warp.of_affine(np.mean(matrices, axis=0), calibration.shape)
+    drifts = [band.drift for band in bands if band.drift]
+    if calibration.nodes and drifts:
+        return Warp.of_drift(calibration.nodes, np.sum(drifts, axis=0) / len(bands))
+    return None
+
+
 def warps_of(calibration: Calibration) -> list[Warp | None]:
-    warps: list[Warp | None] = []
-    for band in calibration.bands:
-        if band.affine is not None and calibration.shape is not None:
-            matrix = matrix_of(Affine(*band.affine))
-            warps.append(
-                Warp(
-                    *(
-                        Field.of_affine(m, calibration.shape)
-                        for m in (matrix, np.linalg.inv(matrix))
-                    )
-                )
-            )
-        elif band.drift is not None and calibration.nodes is not None:
-            rows, columns = map(np.array, calibration.nodes)
-            # The drift was measured at pan positions, so it is the way back that is exact.
-            to_band = Field(rows, columns, -np.array(band.drift, float))
-            warps.append(Warp(to_band.inverse(), to_band))
-        else:
-            warps.append(None)
-    return warps
+    return [_mean_warp(calibration, [band]) for band in calibration.bands]
+
+
+def shared_warp(calibration: Calibration) -> Warp | None:
+    """The geometry in which methods that couple the bands work: the bands' mean."""
+    return _mean_warp(calibration, calibration.bands)
 
 
 def _resample(image: Plane, valid: Mask | None, positions: NDArray) -> Plane:
@@ -95,13 +92,16 @@ def in_pan_geometry(
     return result, _nearest(reached > 0, positions)
 
 
-def coregistered(excerpt: Excerpt, band: int, warp: Warp, shift: tuple[float, float]) -> Plane:
-    """A band resampled to undo the warp, for methods that need all bands in one geometry."""
+def coregistered(
+    excerpt: Excerpt, band: int, shift: tuple[float, float], own: Warp | None, shared: Warp
+) -> Plane:
+    """A band resampled from its own geometry to the shared one, which is seldom far."""
     axes = [axis.shifted(each) for axis, each in zip(excerpt.axes, shift, strict=True)]
     held = excerpt.ms_window
-    positions = warp.to_band.moved(
+    positions = shared.to_pan.moved(
         *(axis.ms_centres()[part] for axis, part in zip(axes, held, strict=True))
     )
+    positions = own.to_band.move(positions) if own else positions
     for along, axis, part in zip(positions, axes, held, strict=True):
         along[...] = (along - axis.origin) / axis.ratio - part.start
     present = excerpt.present[band]

@@ -52,6 +52,10 @@ class Job:
         return chain.warps_of(self.calibration)
 
     @cached_property
+    def _shared_warp(self) -> Warp | None:
+        return chain.shared_warp(self.calibration)
+
+    @cached_property
     def displacement(self) -> float:
         """The most that a band lies from the metadata's position, in pan pixels."""
         pairs = zip(self.calibration.bands, self.warps, strict=True)
@@ -90,19 +94,35 @@ class Job:
             (rows.start, columns.start),
         )
 
-    def _in_one_geometry(self, excerpt: Excerpt, bands: range) -> Tile:
-        ms = list(excerpt.ms)
-        for position, band in enumerate(bands):
-            if warp := self.warps[band]:
-                ms[position] = chain.coregistered(
-                    excerpt, position, warp, self.calibration.bands[band].shift
+    def _groups(
+        self, excerpt: Excerpt, bands: range, together: bool
+    ) -> Iterator[tuple[Tile, Window, Warp | None]]:
+        """The bands that share a geometry as one tile, with its window and its warp."""
+        everything = range(len(bands))
+        if self._shared_warp is None:
+            yield self._tile(excerpt, bands, everything), excerpt.pan_window, None
+        elif together:
+            ms = [
+                chain.coregistered(
+                    excerpt,
+                    k,
+                    self.calibration.bands[band].shift,
+                    self.warps[band],
+                    self._shared_warp,
                 )
-        return self._tile(replace(excerpt, ms=ms), bands, range(len(bands)))
+                for k, band in enumerate(bands)
+            ]
+            warped = chain.in_band_geometry(replace(excerpt, ms=ms), self._shared_warp)
+            yield self._tile(warped, bands, everything), warped.pan_window, self._shared_warp
+        else:
+            for position, warp in enumerate(self.warps[band] for band in bands):
+                warped = chain.in_band_geometry(excerpt, warp) if warp else excerpt
+                yield self._tile(warped, bands, [position]), warped.pan_window, warp
 
     def fit(self, *sample: Excerpt) -> Any:
         """The method's scene-wide statistics."""
         bands = range(len(self.calibration.bands))
-        tiles = [self._in_one_geometry(excerpt, bands) for excerpt in sample if excerpt.has_values]
+        tiles = [next(self._groups(e, bands, together=True))[0] for e in sample if e.has_values]
         if not tiles:
             raise RunError("The scene's sample has no valid pixel. Calibrate on this scene.")
         return self.method.fit(tiles)
@@ -111,27 +131,18 @@ class Job:
         self, excerpt: Excerpt, window: Window, bands: range, fitted: Any
     ) -> Iterator[tuple[Plane, Mask | None]]:
         """Each band on `window`, and where it has a value."""
-        inner = within(window, excerpt.pan_window)
-        if self.method.couples_bands or not any(self.warps):
-            tile = self._in_one_geometry(excerpt, bands)
-            for band, plane in zip(tile.bands, self.method.fuse(tile, fitted), strict=True):
-                yield (
-                    plane[inner],
-                    crop(tile.valid if self.method.couples_bands else band.valid, inner),
-                )
-            return
-        for position, band in enumerate(bands):
-            warp = self.warps[band]
-            warped = chain.in_band_geometry(excerpt, warp) if warp else excerpt
-            tile = self._tile(warped, bands, [position])
-            (plane,) = self.method.fuse(tile, fitted)
-            result, reached = plane[inner], None
-            if warp:
-                valid = tile.bands[0].valid
-                result, reached = chain.in_pan_geometry(
-                    plane, valid, warped.pan_window, warp, window
-                )
-            yield result, both(crop(excerpt.valid(position), inner), reached)
+        method, inner = self.method, within(window, excerpt.pan_window)
+        for tile, held, warp in self._groups(excerpt, bands, method.couples_bands):
+            for band, plane in zip(tile.bands, method.fuse(tile, fitted), strict=True):
+                valid = tile.valid if method.couples_bands and method.spreads_nodata else band.valid
+                if warp is None:
+                    yield plane[inner], crop(valid, inner)
+                else:
+                    values, reached = chain.in_pan_geometry(plane, valid, held, warp, window)
+                    yield (
+                        values,
+                        both(crop(excerpt.valid(band.index - bands.start), inner), reached),
+                    )
 
     def __call__(
         self, excerpt: Excerpt | None, core: Window, bands: range, fitted: Any = None

@@ -1,5 +1,6 @@
 """Separable linear operators on planes: the sampling B, interpolation and smoothing."""
 
+import math
 from dataclasses import dataclass
 from functools import cache, lru_cache
 
@@ -35,6 +36,17 @@ class Separable:
     def transposed(self) -> "Separable":
         return Separable(self.rows.transposed, self.columns.transposed)
 
+    @property
+    def norm_bound(self) -> float:
+        """At least the largest eigenvalue of AᵀA, for an averaging filter."""
+        return math.prod(
+            float(t.transposed.weights.sum(axis=1).max()) for t in (self.rows, self.columns)
+        )
+
+    def across(self, image: Plane, out: Plane) -> None:
+        """The horizontal pass alone."""
+        filter_across(planes.ensure(image), *self.columns.by_vector, *_all_runs(out.shape[1]), out)
+
     def __call__(self, image: Plane, out: Plane | None = None) -> Plane:
         """Apply to a finite plane. The dearer horizontal pass gets the smaller number of rows."""
         assert image.shape == (self.rows.size, self.columns.size)
@@ -45,10 +57,10 @@ class Separable:
             image = planes.ensure(image)
             between = planes.scratch("between", (height, image.shape[1]))
             filter_down(image, *vertical, *_all_runs(image.shape[1]), between)
-            filter_across(between, *self.columns.by_vector, *_all_runs(width), out)
+            self.across(between, out)
         else:
             between = planes.scratch("between", (image.shape[0], width))
-            filter_across(planes.ensure(image), *self.columns.by_vector, *_all_runs(width), between)
+            self.across(image, between)
             filter_down(between, *vertical, *_all_runs(width), out)
         return out
 

@@ -12,7 +12,7 @@ def progress_bar(what: str, total: int, shown: bool, done: int = 0) -> tqdm:
         total=total,
         initial=done,
         unit="tile",
-        disable=not shown,
+        disable=not shown or total < 2,
         mininterval=0.2 if sys.stderr.isatty() else 10,
         smoothing=0.05,
     )

@@ -56,6 +56,22 @@ class Scene:
         chosen = self.ms.array.isel(band=list(positions)).chunk({"band": -1})
         return replace(self, ms=replace(self.ms, array=chosen))
 
+    def window(self, window: Window, margin: float) -> "Scene":
+        """Part of the pan, with the MS up to `margin` pan pixels round it."""
+        cells = self._cells_under(window, margin)
+        rows, columns = map(Axis.window, self.layout.axes, window, cells)
+        return Scene(
+            self.pan.window(window),
+            self.ms.window(cells),
+            replace(self.layout, axes=(rows, columns)),
+        )
+
+    def _cells_under(self, window: Window, margin: float) -> Window:
+        rows, columns = (
+            axis.ms_under(part, margin) for axis, part in zip(self.layout.axes, window, strict=True)
+        )
+        return rows, columns
+
     @property
     def names(self) -> list[str]:
         return band_names(self.ms.array)
@@ -74,16 +90,11 @@ class Scene:
 
     def excerpt(self, window: Window, margin: float) -> Any:
         """A delayed `Excerpt` of a pan window, with the MS up to `margin` pan pixels round it."""
-        rows, columns = (
-            axis.ms_under(part, margin) for axis, part in zip(self.layout.axes, window, strict=True)
-        )
-        pan = self.pan.data[0, *as_slices(window)]
-        ms = self.ms.data[:, *as_slices((rows, columns))]
+        cells = self._cells_under(window, margin)
+        pan, ms = self.pan.data[0, *as_slices(window)], self.ms.data[:, *as_slices(cells)]
         # Unoptimised, so that excerpts and tiles that need the same chunk share its key.
         blocks = (part.rechunk(-1).to_delayed(optimize_graph=False).item() for part in (pan, ms))
-        return dask.delayed(_excerpt, pure=True)(
-            *blocks, _Place(self.layout, window, (rows, columns))
-        )
+        return dask.delayed(_excerpt, pure=True)(*blocks, _Place(self.layout, window, cells))
 
 
 @dataclass(frozen=True)

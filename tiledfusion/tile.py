@@ -1,7 +1,7 @@
 """What a method sees: one haloed window of the pan and of each band, with their geometry."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -102,6 +102,10 @@ class Tile:
         """Where every band gets a value."""
         masks = [band.valid for band in self.bands if band.valid is not None]
         return np.logical_and.reduce(masks) if masks else None
+
+    def on_shared_ground(self, band: Band) -> Band:
+        """The band where every band is valid."""
+        return replace(band, valid=self.valid)
 
     def smooth_pan(self, operator: Separable) -> Plane:
         return masked_mean(operator, self.pan, self.pan_valid)

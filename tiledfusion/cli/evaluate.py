@@ -1,9 +1,128 @@
+"""The commands `assess`, `simulate` and `compare`."""
+
+import json
+from pathlib import Path
+from typing import Any
+
 import click
 
+from tiledfusion.cli import options
+
+_QUICK_METHODS = "nlvd,guided,lbf,glp,awlp,gsa,brovey,cubic"
+
 
 @click.command()
-def assess() -> None: ...
+@click.argument("fused")
+@click.argument("inputs", nargs=-1, metavar="(--reference REF | --inputs PAN MS)")
+@click.option(
+    "--reference", metavar="REF", help="The true image: gives RMSE, ERGAS, SAM, UIQI and Q2n."
+)
+@click.option(
+    "--ratio",
+    type=click.FloatRange(0, min_open=True),
+    default=4,
+    show_default=True,
+    metavar="S",
+    help="The ratio of resolutions, for ERGAS.",
+)
+@click.option(
+    "--inputs",
+    "has_inputs",
+    is_flag=True,
+    help="Followed by the product, or the pan and MS: gives D_λ, D_s, QNR and HQNR.",
+)
+@options.block
+@options.geometry
+@options.bands
+@options.reading
+@options.workers
+@options.as_json
+def assess(
+    fused: str, reference: str | None, has_inputs: bool, as_json: bool, **given: Any
+) -> None:
+    """Measure the quality of a fused image."""
+    if has_inputs != bool(given["inputs"]) or not (reference or has_inputs):
+        raise click.UsageError("Give --reference REF, or --inputs followed by the inputs.")
+    from tiledfusion.cli.evaluation_run import indices_of
+
+    indices = indices_of(fused, reference, given, progress=not as_json)
+    lines = (
+        f"{name:9}{'-' if value is None else format(value, '.6g')}"
+        for name, value in indices.items()
+    )
+    click.echo(json.dumps(indices, indent=2) if as_json else "\n".join(lines))
+
+
 @click.command()
-def simulate() -> None: ...
+@click.argument("inputs", nargs=-1, required=True, metavar="REFERENCE | PRODUCT | PAN MS [MS ...]")
+@click.option(
+    "-o", "--output", "folder", required=True, type=options.PATH, help="The folder to write to."
+)
+@click.option(
+    "--wald", is_flag=True, help="Reduce a real pair by its ratio, with the MS as the truth."
+)
+@click.option("--ratio", type=float, metavar="S", help="The ratio of resolutions; 4 by default.")
+@click.option(
+    "--weights", type=options.NUMBERS, help="Each band's share of the pan; equal by default."
+)
+@click.option(
+    "--sigma", type=options.NUMBERS, help="The blur in pan pixels; 1.7, or measured with --wald."
+)
+@click.option(
+    "--shift",
+    type=options.SHIFTS,
+    help="The bands' misregistration in pan pixels; none, or measured with --wald.",
+)
+@click.option(
+    "--noise",
+    type=click.FloatRange(min=0),
+    metavar="DN",
+    help="The deviation of noise added to both images.",
+)
+@click.option("--seed", type=click.IntRange(min=0), metavar="N", help="Of the noise.")
+@options.reading
+@options.overwrite
+def simulate(folder: Path, **given: Any) -> None:
+    """Make a pair with a known answer.
+
+    Writes pan.tif and ms.tif, and with --wald their truth as reference.tif.
+    """
+    from tiledfusion.cli.evaluation_run import write_simulation
+
+    click.echo(f"Wrote {', '.join(map(str, write_simulation(folder, given)))}", err=True)
+
+
 @click.command()
-def compare() -> None: ...
+@options.inputs
+@click.option("-o", "--output", required=True, type=options.PATH, help="The HTML page to write.")
+@click.option(
+    "--methods", type=options.NAMES, default=_QUICK_METHODS, show_default=True, help="Or all."
+)
+@click.option(
+    "--table",
+    type=options.PATH,
+    metavar="FILE",
+    help="A .csv or .json file; by default a CSV beside the page.",
+)
+@click.option("--reference", metavar="REF", help="The true image, if there is one.")
+@options.window
+@options.block
+@options.geometry
+@options.bands
+@options.reading
+@options.workers
+@options.overwrite
+@options.quiet
+def compare(output: Path, table: Path | None, **given: Any) -> None:
+    """Compare methods on a window of a scene, in one HTML page.
+
+    The window is the middle 1024 × 1024 pixels by default.
+    """
+    table = table or output.with_suffix(".csv")
+    if table.suffix.lower() not in (".csv", ".json") or table == output:
+        raise click.UsageError("--table needs a name of its own, ending in .csv or .json.")
+    from tiledfusion.cli.evaluation_run import write_comparison
+
+    write_comparison(output.absolute(), table.absolute(), given)
+    if not given["quiet"]:
+        click.echo(f"Wrote {output} and {table}", err=True)

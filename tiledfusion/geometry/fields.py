@@ -64,6 +64,10 @@ class Field:
         lower = self.values[:, i + 1, j] * (1 - right) + self.values[:, i + 1, j + 1] * right
         return upper * (1 - down) + lower * down
 
+    def move(self, positions: Floats) -> Floats:
+        """Where any points go; they come as (y or x, …)."""
+        return positions + self._at(*positions)
+
     def inverse(self) -> "Field":
         """By fixed-point iteration, so only for a field whose slopes are well below 1."""
         x, y = np.meshgrid(self.columns, self.rows)
@@ -79,6 +83,16 @@ class Warp:
 
     to_pan: Field
     to_band: Field
+
+    @classmethod
+    def of_affine(cls, matrix: Floats, shape: tuple[int, int]) -> "Warp":
+        return cls(Field.of_affine(matrix, shape), Field.of_affine(np.linalg.inv(matrix), shape))
+
+    @classmethod
+    def of_drift(cls, nodes: list, drift: Floats) -> "Warp":
+        # A drift is measured at pan positions, so it is the way to the band that is exact.
+        to_band = Field(np.array(nodes[0]), np.array(nodes[1]), -drift)
+        return cls(to_band.inverse(), to_band)
 
     @property
     def largest(self) -> float:

@@ -56,6 +56,23 @@ class Grid:
     def window(self, shape: tuple[int, int], corner: tuple[int, int]) -> "Grid":
         return self.resampled(shape, corner, (1, 1))
 
+    def corner_in(self, whole: "Grid") -> tuple[int, int] | None:
+        """The (row, column) at which this grid is a window of `whole`, if it is one."""
+        if self.transform and whole.transform and self.is_mapped and whole.is_mapped:
+            relative = np.linalg.solve(matrix_of(whole.transform), matrix_of(self.transform))
+            if not np.allclose(relative[:2, :2], np.eye(2), atol=1e-5):
+                return None
+            corner = relative[1::-1, 2]
+        elif self.rpcs and whole.rpcs:
+            corner = np.array(
+                [whole.rpcs.line_off - self.rpcs.line_off, whole.rpcs.samp_off - self.rpcs.samp_off]
+            )
+        else:
+            return None
+        row, column = np.rint(corner).astype(int).tolist()
+        is_inside = min(row, column) >= 0 and all(np.add((row, column), self.shape) <= whole.shape)
+        return (row, column) if is_inside and np.allclose(corner, (row, column), 0, 0.01) else None
+
     def describe(self) -> str:
         parts = [self.crs.to_string()[:60]] if self.crs else []
         if self.transform is not None and self.is_mapped:

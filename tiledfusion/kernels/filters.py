@@ -23,6 +23,17 @@ def column_sum(source: Plane, starts: Any, taps: Any, row: int, x: int) -> Any:
     return total
 
 
+@helper
+def force_at(forces: Any, y: int, band: int, x: int) -> Any:
+    """One vector of Bᵀf, from `solvers.forces.Forces`."""
+    wide, starts, taps = forces
+    total = splat(0)
+    start = starts[band, y]
+    for tap in range(taps.shape[2]):
+        total = fma(load_one(taps, (band, y, tap)), load(wide, (start + tap, band, x)), total)
+    return total
+
+
 @kernel(PLANE, INDICES, TABLE, FLAGS, types.int64, PLANE)
 def filter_down(
     source: Plane, starts: Any, taps: Any, wanted: Mask, shift: int, out: Plane

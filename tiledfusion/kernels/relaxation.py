@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from tiledfusion.kernels.compiler import FLAGS, PLANE, STACK, helper, kernel
+from tiledfusion.kernels.compiler import FLAGS, FORCES, PLANE, STACK, helper, kernel
+from tiledfusion.kernels.filters import force_at
 from tiledfusion.kernels.simd import (
     fma,
     load,
-    load_one,
     maximum,
     minimum,
     prefetch,
@@ -89,19 +89,13 @@ def _momentum(rate: Any, limit: float) -> Any:
 def _spread_row(state: Any, pace: Any, forces: Any, active: Mask, y: int) -> None:
     """Finish g = Bᵀδλ, whose horizontal half is given; then source += g and u += (ω/D)·g."""
     current, _, source, inverse, error = state
-    widened, starts, taps = forces
     block = y >> BLOCK_SHIFT
     for band in range(current.shape[1]):
-        start = starts[band, y]
         for run in range(active.shape[2]):
             if active[band, block, run]:
                 x = run * LANES
                 at = (y, band, x)
-                force = splat(0)
-                for tap in range(taps.shape[2]):
-                    force = fma(
-                        load_one(taps, (band, y, tap)), load(widened, (start + tap, band, x)), force
-                    )
+                force = force_at(forces, y, band, x)
                 step = _momentum(_jacobi_rate(state, pace, at), pace[3]) * load(inverse, at) * force
                 store(source, at, load(source, at) + force)
                 store(current, at, load(current, at) + step)
@@ -196,7 +190,7 @@ def _relax_row(weights: Plane, offsets: Any, state: Any, pace: Any, active: Mask
 @kernel(
     STACK,
     types.boolean[:, :, ::1],
-    types.Tuple((STACK, types.int64[:, ::1], types.float32[:, :, ::1])),
+    FORCES,
     types.Tuple((PLANE, PLANE, types.float32[::1], _FLOAT)),
     *[STACK] * 5,
 )

@@ -1,7 +1,7 @@
 """Whatever xarray object a user holds, as one lazy (band, y, x) image."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from tiledfusion.errors import InputError
+from tiledfusion.geometry.axes import Window, as_slices, shape_of
 from tiledfusion.geometry.grid import Grid
 from tiledfusion.labelled.bands import BandInfo, band_coordinates, bands_of
 from tiledfusion.labelled.grids import grid_of
@@ -128,6 +129,10 @@ class Raster:
     @property
     def data(self) -> da.Array:
         return self.array.data
+
+    def window(self, window: Window) -> "Raster":
+        grid = self.grid.window(shape_of(window), (window[0].start, window[1].start))
+        return replace(self, array=self.array[:, *as_slices(window)], grid=grid)
 
     @property
     def files(self) -> list[str]:

@@ -58,6 +58,7 @@ class Method(ABC):
     name: ClassVar[str]
     summary: ClassVar[str]  # when to use it, in a line
     couples_bands: ClassVar[bool] = False
+    spreads_nodata: ClassVar[bool] = True  # if it couples bands: one band's gap is a gap in all
     working_bytes: ClassVar[tuple[int, int]] = (60, 24)  # a pan pixel, and for each band
 
     def reach(self, ratio: float, sigma: float) -> float:
@@ -89,7 +90,7 @@ class Method(ABC):
                 raise InputError(
                     f"The method {cls.name} has no parameter {key!r}. It has: {', '.join(kinds) or 'none'}."
                 )
-            if value is None:
+            if value is None or (isinstance(value, str) and value == "auto"):
                 continue
             try:
                 checked[key] = kinds[key].read(value)

@@ -8,6 +8,7 @@ import numpy as np
 
 from tiledfusion.errors import ConvergenceWarning, notify
 from tiledfusion.methods.base import COUNT, Method, lowpass_reach, parameter
+from tiledfusion.planes import Plane
 from tiledfusion.solvers import graph
 from tiledfusion.solvers.data_term import Observation
 from tiledfusion.tile import Band, Tile
@@ -56,7 +57,8 @@ class Variational(Method):
             )
 
 
-def observation(band: Band, weight: float) -> Observation:
-    """B is not renormalised beside nodata, so there the target is the valid share of y."""
-    target = band.samples if band.support is None else band.samples * band.support
+def observation(band: Band, weight: float, samples: Plane | None = None) -> Observation:
+    """B is not renormalised beside nodata, so there the target is the valid share of the samples."""
+    samples = band.samples if samples is None else samples
+    target = samples if band.support is None else samples * band.support
     return Observation(band.axes, band.sigma, band.sampling, target, band.measured, weight)

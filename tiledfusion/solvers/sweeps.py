@@ -15,7 +15,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from tiledfusion import planes
 from tiledfusion.kernels import relaxation
@@ -23,6 +22,7 @@ from tiledfusion.kernels.relaxation import BLOCK
 from tiledfusion.planes import Mask, Plane
 from tiledfusion.solvers.conjugate import conjugate_gradients
 from tiledfusion.solvers.data_term import DataTerm, Observation
+from tiledfusion.solvers.forces import Forces
 from tiledfusion.solvers.graph import Graph
 
 # Two runs that err in opposite directions must still agree to the tolerance.
@@ -63,18 +63,6 @@ def _dilate(blocks: Mask, reach: int) -> Mask:
     return grown
 
 
-def _force_tables(
-    observations: Sequence[Observation], width: int
-) -> tuple[Plane, NDArray, NDArray]:
-    """Room for the horizontal half of Bᵀδλ, and the vertical taps of all bands as one table."""
-    backs = [observation.sampling.rows.transposed for observation in observations]
-    span = max(back.weights.shape[1] for back in backs)
-    taps = [np.pad(back.weights, ((0, 0), (0, span - back.weights.shape[1]))) for back in backs]
-    wide = planes.scratch("wide", (max(back.size for back in backs) + span, len(backs), width))
-    wide[...] = 0
-    return wide, np.stack([back.starts for back in backs]), np.stack(taps)
-
-
 def solve(
     graph: Graph, prepare: Prepare, tolerances: Sequence[float], most_sweeps: int
 ) -> tuple[list[Plane], list[bool]]:
@@ -86,9 +74,9 @@ def solve(
     (height, width), count = graph.degree.shape, len(tolerances)
     state = State.scratch((height, count, width))
     observations = [prepare(band, state.band(band)) for band in range(count)]
-    forces = _force_tables(observations, width)
+    forces = Forces.zeros([observation.sampling for observation in observations])
     terms = [
-        DataTerm(observation, state.inverse[:, band], forces[0][:, band])
+        DataTerm(observation, state.inverse[:, band], forces.wide[:, band])
         for band, observation in enumerate(observations)
     ]
     broad_shares = np.array([term.broad_share for term in terms], np.float32)
@@ -106,7 +94,7 @@ def solve(
         for band in running:
             terms[band].update(state.current[:, band], unsettled[band], active[band], limit)
         pace = (graph.degree, graph.breadth, broad_shares, np.float32(limit))
-        relaxation.sweep(graph.weights, active, forces, pace, *state, error)
+        relaxation.sweep(graph.weights, active, tuple(forces), pace, *state, error)
         state = state._replace(current=state.previous, previous=state.current)
 
         for band in running:

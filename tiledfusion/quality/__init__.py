@@ -1,0 +1,1 @@
+"""Judging a fusion: indices, simulated scenes, and a comparison of methods."""

@@ -1,0 +1,27 @@
+"""Bᵀf for every band, left half done so that a kernel can finish it on its way."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tiledfusion import planes
+from tiledfusion.operators import Separable
+from tiledfusion.planes import Plane
+
+
+class Forces(NamedTuple):
+    wide: Plane  # (MS row, band, pan column): the horizontal half
+    starts: NDArray  # (band, pan row): the vertical half
+    taps: NDArray
+
+    @classmethod
+    def zeros(cls, samplings: Sequence[Separable]) -> "Forces":
+        backs = [sampling.rows.transposed for sampling in samplings]
+        span = max(back.weights.shape[1] for back in backs)
+        taps = [np.pad(back.weights, ((0, 0), (0, span - back.weights.shape[1]))) for back in backs]
+        shape = (max(back.size for back in backs) + span, len(backs), samplings[0].columns.size)
+        wide = planes.scratch("wide", shape)
+        wide[...] = 0
+        return cls(wide, np.stack([back.starts for back in backs]), np.stack(taps))
