@@ -70,7 +70,8 @@ def scratch(name: str, shape: Shape) -> Plane:
     buffers = _kept.__dict__
     if name not in buffers or buffers[name].size < size:
         buffers.pop(name, None)
-        buffers[name] = np.empty(size, _BUFFER)
+        # With room to spare: the first tile lies in a corner, and has the least halo.
+        buffers[name] = np.empty(size + size // 4, _BUFFER)
     return _lay_out(buffers[name], shape)
 
 

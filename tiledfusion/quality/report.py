@@ -107,7 +107,7 @@ def as_html(comparison: Comparison, facts: Mapping[str, str], calibration: str) 
         truth="the reference"
         if comparison.has_reference
         else "the MS, after reducing both inputs by the ratio (Wald's protocol)",
-        limit=f"{comparison.difference_limit:.3g}",
+        limit=f"{comparison.difference_limit:.4g}",
         before="\n".join(
             f".before-{i} {{ background-image: url({_address(picture)}); }}"
             for i, picture in enumerate(comparison.before)

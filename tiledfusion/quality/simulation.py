@@ -17,7 +17,7 @@ from tiledfusion.errors import InputError
 from tiledfusion.excerpt import valid_pixels
 from tiledfusion.geometry.axes import Axes, Axis, Window, as_slices, shape_of
 from tiledfusion.geometry.grid import Grid
-from tiledfusion.geometry.taps import CUBIC_REACH, GAUSSIAN_REACH
+from tiledfusion.geometry.taps import GAUSSIAN_REACH
 from tiledfusion.labelled.bands import BandInfo, band_coordinates, bands_of
 from tiledfusion.labelled.grids import with_grid
 from tiledfusion.labelled.raster import Raster, with_nan
@@ -130,18 +130,20 @@ def simulate(
 
 
 def wald(scene: Scene, calibration: Calibration) -> Pair:
-    """The same scene one ratio coarser, with the MS as its truth. The pan is read where the bands
-    lie on average, and each band is blurred as much again as the calibration says it is."""
+    """The same scene one ratio coarser, with the MS as its truth.
+
+    Both images are reduced with the bands' measured blur. The usual bicubic reduction would leave
+    the pan sharper than the truth, and so favour methods that add too little detail.
+    """
     shift = np.mean([band.shift for band in calibration.bands], axis=0).tolist()
     scene = scene.window(scene.layout.covered, -scene.ratio / 2 - max(map(abs, shift)))
     rows, columns = map(Axis.shifted, scene.layout.axes, shift)
     top, left = (axis.origin - (axis.ratio - 1) / 2 for axis in scene.layout.axes)
     grid = scene.pan.grid.resampled(scene.ms.grid.shape, (top, left), (rows.ratio, columns.ratio))
     pan, truth = (with_nan(raster.data, raster.nodata) for raster in (scene.pan, scene.ms))
-    pan = _reduced(
-        pan, [(operators.shrinking, (rows, columns))], CUBIC_REACH * max(rows.ratio, columns.ratio)
-    )
     sigmas, bands = np.array([band.sigma for band in calibration.bands]), bands_of(scene.ms.array)
+    sampling = partial(operators.sampling, sigma=float(sigmas.mean()))
+    pan = _reduced(pan, [(sampling, (rows, columns))], GAUSSIAN_REACH * sigmas.mean())
     ms, coarse = _degraded(
         truth, grid, max(round(scene.ratio), 2), sigmas, np.zeros((len(bands), 2))
     )

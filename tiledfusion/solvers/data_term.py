@@ -1,12 +1,15 @@
 """One band's data term (κ/2)·‖Bu − y‖², held as multipliers λ = κ·(y − Bu) on the MS grid."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tiledfusion import planes
-from tiledfusion.geometry.axes import Axes
+from tiledfusion.geometry.axes import Axes, Axis
 from tiledfusion.geometry.taps import Taps
 from tiledfusion.kernels import multipliers
 from tiledfusion.kernels.filters import filter_across, filter_down
@@ -15,6 +18,8 @@ from tiledfusion.operators import Separable
 from tiledfusion.planes import LANES, Mask, Plane
 
 _TYPICAL_DEGREE = 2
+# In σ: a multiplier is updated while a pixel this near is unsettled, and acts on pixels this far.
+_FRINGE, _TAIL = 2.0, 2.9
 
 
 @dataclass(frozen=True)
@@ -60,6 +65,22 @@ def _broad_share(observation: Observation) -> float:
     return float(np.max(np.sinc(7 * frequency) / (1 + observation.weight / ratio**2 * blur / 2)))
 
 
+def _blocks_near(axis: Axis, distance: float) -> NDArray:
+    """(step, MS pixel): the blocks within `distance` of it, with its own at the middle step."""
+    steps = np.linspace(-distance, distance, 2 * math.ceil(distance / BLOCK) + 1)
+    pixels = np.clip(np.rint(axis.ms_centres() + steps[:, None]), 0, axis.pan_size - 1)
+    return pixels.astype(np.intp) // BLOCK
+
+
+def dilate(flags: Mask, reach: int, axes: Sequence[int] = (0, 1)) -> Mask:
+    grown = flags.copy()
+    for axis in [*axes] * reach:
+        view = grown.swapaxes(0, axis)
+        view[1:] |= view[:-1].copy()
+        view[:-1] |= view[1:].copy()
+    return grown
+
+
 def _any_in_run(mask: Mask) -> Mask:
     return np.logical_or.reduceat(mask, np.arange(0, mask.shape[1], LANES), axis=1)
 
@@ -74,30 +95,29 @@ class DataTerm:
         self._cells = planes.zeros((height, multipliers.LAYERS, width))
         self._cells[:, multipliers.TARGET] = observation.target
         mean_inverse = sampling(inverse, out=self._cells[:, multipliers.MEAN_INVERSE])
-        centres = [
-            np.clip(np.rint(axis.ms_centres()), 0, axis.pan_size - 1).astype(np.intp)
-            for axis in observation.axes
-        ]
         # Too large an ω here only slows the multipliers; too small a one can make them ring.
         rate = np.minimum(_TYPICAL_DEGREE * mean_inverse, 1)
         self._cells[:, multipliers.MEAN_MOMENTUM] = 2 / (1 + np.sqrt(1 - rate * rate))
-        self._blocks = [pixels // BLOCK for pixels in centres]
+
         self._sampled, self._live = planes.zeros(sampling.shape), planes.zeros(sampling.shape)
         self._wide = wide[:height]
         self._dirty = np.zeros((height, planes.vectors_in(wide.shape[1])), bool)
         self._grams = _gram(sampling.rows), _gram(sampling.columns)
-        footprint = max(sampling.rows.weights.shape[1], sampling.columns.weights.shape[1])
-        self.reach_in_blocks = footprint // 2 // BLOCK + 1
+        self.reach_in_blocks = math.ceil((_FRINGE + _TAIL) * observation.sigma / BLOCK)
+        fringe = self.reach_in_blocks * BLOCK * _FRINGE / (_FRINGE + _TAIL)
+        self._runs_read = math.ceil((fringe + sampling.columns.weights.shape[1] / 2) / BLOCK)
+        self._blocks = [_blocks_near(axis, fringe) for axis in observation.axes]
 
-    def update(self, current: Plane, unsettled: Mask, active: Mask, limit: float) -> None:
-        """Update the multipliers in the `unsettled` blocks, and leave half of Bᵀδλ in `wide`."""
+    def update(self, current: Plane, unsettled: Mask, limit: float) -> None:
+        """Update the multipliers near the `unsettled` blocks; leave half of Bᵀδλ in `wide`."""
         sampling, (rows, columns) = self.observation.sampling, self._blocks
-        live = unsettled[:, columns][rows]
+        by_row = unsettled[rows].any(axis=0)
+        live = unsettled[:, columns].any(axis=1)[rows].any(axis=0)
         if self.observation.measured is not None:
             live &= self.observation.measured
         self._live[...] = live
         wanted = np.ascontiguousarray(_any_in_run(live))
-        wanted_wide = np.ascontiguousarray(active[rows])
+        wanted_wide = dilate(by_row, self._runs_read, axes=[1])
         filter_down(
             current, sampling.rows.starts, sampling.rows.weights, wanted_wide, 0, self._wide
         )

@@ -19,9 +19,9 @@ import numpy as np
 from tiledfusion import planes
 from tiledfusion.kernels import relaxation
 from tiledfusion.kernels.relaxation import BLOCK
-from tiledfusion.planes import Mask, Plane
+from tiledfusion.planes import Plane
 from tiledfusion.solvers.conjugate import conjugate_gradients
-from tiledfusion.solvers.data_term import DataTerm, Observation
+from tiledfusion.solvers.data_term import DataTerm, Observation, dilate
 from tiledfusion.solvers.forces import Forces
 from tiledfusion.solvers.graph import Graph
 
@@ -54,15 +54,6 @@ def _momentum_limit(sweep: int) -> float:
     return 1 + (sweep / (sweep + 3)) ** 2
 
 
-def _dilate(blocks: Mask, reach: int) -> Mask:
-    grown = blocks.copy()
-    for _ in range(reach):
-        for view in (grown, grown.T):
-            view[1:] |= view[:-1].copy()
-            view[:-1] |= view[1:].copy()
-    return grown
-
-
 def solve(
     graph: Graph, prepare: Prepare, tolerances: Sequence[float], most_sweeps: int
 ) -> tuple[list[Plane], list[bool]]:
@@ -87,12 +78,12 @@ def solve(
     block_errors = np.empty(active.shape[1:], np.float32)
     ceiling, diverged = np.zeros(count), np.zeros(count, bool)
     for sweep in range(most_sweeps):
-        running = np.flatnonzero(active.any(axis=(1, 2)))
-        if not running.size:
+        running = np.flatnonzero(active.any(axis=(1, 2))).tolist()
+        if not running:
             break
         limit = _momentum_limit(sweep)
         for band in running:
-            terms[band].update(state.current[:, band], unsettled[band], active[band], limit)
+            terms[band].update(state.current[:, band], unsettled[band], limit)
         pace = (graph.degree, graph.breadth, broad_shares, np.float32(limit))
         relaxation.sweep(graph.weights, active, tuple(forces), pace, *state, error)
         state = state._replace(current=state.previous, previous=state.current)
@@ -104,7 +95,7 @@ def solve(
                 ceiling[band] = max(ceiling[band], _DIVERGED * worst)
             diverged[band] = not worst <= ceiling[band]
             unsettled[band] = (block_errors > _SAFETY * tolerances[band]) & ~diverged[band]
-            still_active = _dilate(unsettled[band], terms[band].reach_in_blocks)
+            still_active = dilate(unsettled[band], terms[band].reach_in_blocks)
             own = state.band(band)
             # A resting block needs its value in both buffers, since they swap every sweep.
             relaxation.copy_blocks(own.current, active[band] & ~still_active, own.previous)

@@ -1,0 +1,1 @@
+"""Scenes, products and processes for the tests."""

@@ -1,0 +1,219 @@
+"""Each kernel against plain NumPy, on widths that are no multiple of a vector."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.testing import assert_allclose, assert_array_equal
+from reference import variational
+from reference.operators import Geometry
+from support.scenes import ground
+
+from tiledfusion import operators, planes
+from tiledfusion.geometry.axes import Axis
+from tiledfusion.kernels import colour, level_lines, multipliers, pixels, relaxation, warping
+from tiledfusion.kernels.windows import window_sums
+from tiledfusion.solvers import colour as colour_solver
+from tiledfusion.solvers.data_term import DataTerm, Observation
+from tiledfusion.solvers.forces import Forces
+from tiledfusion.solvers.graph import Graph
+
+SHAPE = (28, 44)
+
+
+def noise(*shape, low=1.0, high=2.0, seed=0):
+    return planes.copy_of(np.random.default_rng(seed).uniform(low, high, shape or SHAPE))
+
+
+def noises(count, *shape):
+    return [noise(*shape, seed=seed) for seed in range(count)]
+
+
+def axes_of(view):
+    return tuple(
+        Axis(view.ratio, centres[0], size, len(centres))
+        for centres, size in zip(view.centres, view.shape, strict=True)
+    )
+
+
+def observation(view, weight, seed=0):
+    sampling = operators.sampling(axes_of(view), view.sigma)
+    target = noise(*sampling.shape, seed=seed)
+    return Observation(axes_of(view), view.sigma, sampling, target, None, weight)
+
+
+@given(
+    st.tuples(st.integers(12, 70), st.integers(12, 70)),
+    st.sampled_from([2, 1.994, 3, 4, 6]),
+    st.tuples(st.floats(-2, 2), st.floats(-2, 2)),
+    st.floats(0.6, 3),
+)
+def test_filters(shape, ratio, shift, sigma):
+    view = Geometry(shape, ratio, shift, sigma)
+    sampling = operators.sampling(axes_of(view), sigma)
+    fine, coarse = noise(*shape), noise(*sampling.shape)
+    assert_allclose(sampling(fine), view.sample(fine), atol=1e-4)
+    assert_allclose(sampling.transposed(coarse), view.spread(coarse), atol=1e-4)
+    assert_allclose(operators.interpolation(axes_of(view))(coarse), view.up(coarse), atol=1e-5)
+
+
+@pytest.mark.parametrize("h", [1.25, 20])
+def test_weights_and_neighbour_sums(h):
+    pan = np.rint(ground(*SHAPE)[0])
+    w = variational.weights(pan, h, 2000).toarray()
+    w += w.T
+    graph, images = Graph.of(planes.copy_of(pan), None, h, 2000), noise(28, 2, 44)
+    assert_allclose(graph.degree.ravel(), w.sum(axis=1), rtol=1e-4)
+    assert_allclose(graph.breadth.ravel(), w.sum(axis=1) ** 2 / (w * w).sum(axis=1), rtol=1e-3)
+    for band in range(2):
+        expected = w @ images[:, band].ravel()
+        assert_allclose(graph.neighbour_sums(images)[:, band].ravel(), expected, rtol=1e-4)
+
+
+def test_prepare_ratio():
+    pan, degree, band, low = noises(4)
+    valid = planes.copy_of(noise(seed=9) > 1.2)
+    state = [planes.copy_of(each) for each in (band, low, pan, pan)]
+    relaxation.prepare_ratio(pan, valid, degree, 3, 0.1, *state)
+    start = band * (low * pan + 0.1) / (low * low + 0.1)
+    expected = [start, 0, 3 * band * low * pan, 1 / (degree + 3 * low * low)]
+    for found, wanted in zip(state, expected, strict=True):
+        assert_allclose(found, wanted * valid, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("count", "limit"), [(1, 1), (3, 1.3), (6, 1.9)])
+def test_sweep(count, limit):
+    view, stack = Geometry(SHAPE), (28, count, 44)
+    graph = Graph.of(planes.copy_of(ground(*SHAPE)[0]), None, 8, 2000)
+    current, previous, source = noises(3, *stack)
+    inverse = planes.copy_of(1 / (graph.degree[:, None] + noise(*stack, low=0.1)))
+    sampling, steps = observation(view, 1).sampling, noises(count, 7, 11)
+    forces = Forces.zeros([sampling] * count)
+    for band, step in enumerate(steps):
+        sampling.transposed.across(step, forces.wide[:7, band])
+
+    force = np.stack([view.spread(step) for step in steps], axis=1)
+    share = np.clip(2.1 - 0.04 * graph.breadth, 0.8, 1)
+    rate = (graph.degree * share)[:, None] * inverse
+    omega = np.minimum(2 / (1 + np.sqrt(1 - rate**2)), limit)
+    spread = current + omega * inverse * force
+    jacobi = (source + force + graph.neighbour_sums(spread)) * inverse
+    expected = [spread, previous + omega * (jacobi - previous), source + force]
+
+    active, error = np.ones((count, 2, 3), bool), planes.zeros((2, count, 44))
+    pace = (graph.degree, graph.breadth, np.full(count, 0.8, np.float32), np.float32(limit))
+    state = (current, previous, source, inverse, error)
+    relaxation.sweep(graph.weights, active, tuple(forces), pace, *state)
+    assert_allclose(state[:3], expected, atol=2e-4)
+    assert (error[0] >= 0.29 * np.abs(previous - current)[:16].max(axis=0)).all()
+
+
+def test_block_bookkeeping():
+    error, largest = noise(2, 44), np.empty((2, 3), np.float32)
+    expected = np.maximum.reduceat(error, [0, 16, 32], axis=1)
+    relaxation.take_block_errors(error, largest)
+    assert_array_equal(largest, expected)
+    assert not error.any()
+
+    (image, out), blocks = noises(2), np.eye(2, 3, dtype=bool)
+    expected = np.where(np.kron(blocks, np.ones((16, 16)))[:28, :44], image, out)
+    relaxation.copy_blocks(image, blocks, out)
+    assert_array_equal(out, expected)
+
+
+def test_multipliers_nearly_solve_their_system():
+    view, inverse = Geometry((64, 88), sigma=2), planes.copy_of(np.full((64, 88), 0.1))
+    seen, current, wide = observation(view, 800), noise(64, 88), planes.zeros((16, 88))
+    term, everywhere = DataTerm(seen, inverse, wide), np.ones((4, 6), bool)
+    term.update(current, everywhere, 1)
+    step = term._cells[:, multipliers.MULTIPLIER]
+    misfit = seen.target - view.sample(current)
+    left = misfit - step / 800 - 0.1 * view.sample(view.spread(step))
+    assert np.linalg.norm(left) < 0.1 * np.linalg.norm(misfit)
+    assert_allclose(wide, step @ view.sampling[1], atol=1e-2)
+
+
+def test_colour_steps_reach_the_solution_of_their_system():
+    views = [Geometry(SHAPE, shift=shift) for shift in [(0, 1), (-1, 0)]]
+    seen = [observation(view, 30, seed) for seed, view in enumerate(views)]
+    pan, mixing = noise(), np.array([[1, 0.5], [0.5, 1]])
+    r = colour_solver.solve(pan, None, seen, mixing, colour_solver.Smoothness(0.5, 3, 0.5), 200)
+    r = r.transpose(1, 0, 2).astype(float)
+    left = 0.5 * r
+    for axis in (1, 2):
+        links = 3 * (1 / (1 + (np.diff(pan[None], axis=axis) / 0.5) ** 2) + 0.005)
+        left -= np.diff(links * np.diff(r, axis=axis), axis=axis, prepend=0, append=0)
+    pulls = [v.spread(s.target - v.sample(x)) for v, s, x in zip(views, seen, r, strict=True)]
+    assert_allclose(left, 30 * np.tensordot(mixing, pulls, 1), atol=2e-3)
+
+
+def test_add_detail():
+    pan, softened, low, ratio, excess, out = noises(6)
+    expected = out + ratio * (pan - low) + excess * (softened - low)
+    colour.add_detail(pan, softened, low, ratio, excess, out)
+    assert_allclose(out, expected, atol=1e-5)
+
+
+def test_level_lines():
+    def normals(image):
+        slopes = np.array([np.diff(image, axis=a, append=image.take([-1], a)) for a in (0, 1)])
+        return slopes / np.sqrt((slopes**2).sum(axis=0) + 0.3**2)
+
+    pan, band, total = noises(3)
+    down, right = normals(pan) - normals(band)
+    expected = total + 2 * (np.diff(down, axis=0, prepend=0) + np.diff(right, axis=1, prepend=0))
+    valid = planes.copy_of(np.ones(SHAPE))
+    theta, flux = planes.zeros((28, 2, 44)), planes.zeros((28, 2, 44))
+    level_lines.normals(pan, valid, 0.3, theta)
+    level_lines.add_level_line_gradient(band, valid, 0.3, theta, 2, flux, total)
+    assert_allclose(total, expected, atol=1e-5)
+
+
+def test_accumulate_and_modulate():
+    band, sharp, smooth, out = noises(4)
+    pixels.accumulate(band, 2, 5, True, out)
+    pixels.accumulate(sharp, -1, 5, False, out)
+    assert_allclose(out, 5 + 2 * band - sharp, rtol=1e-6)
+    smooth[0] = -1
+    pixels.modulate(band, sharp, smooth, 0.01, out)
+    assert_allclose(out, np.where(smooth > 0, band * sharp / smooth, band), rtol=1e-5)
+
+
+def test_grow():
+    image, known = noise(), np.ascontiguousarray(noise(seed=1) > 1.7)
+
+    def sums(values):
+        return sliding_window_view(np.pad(values, 1), (3, 3)).sum(axis=(2, 3))
+
+    count = sums(known * 1)
+    expected = np.where(known | (count == 0), image, sums(image * known) / np.maximum(count, 1))
+    pixels.grow(image, known, 1)
+    assert_allclose(image, expected, rtol=1e-6)
+
+
+def test_round_and_clip():
+    image, out = noise(low=-20, high=300), np.empty(SHAPE, np.uint8)
+    image[3] = np.nan
+    pixels.round_and_clip(image, *np.float32([0, 255, 0, 1, 0]), out)
+    assert_array_equal(out, np.nan_to_num(np.clip(np.rint(image), 1, 255)))
+
+
+def test_resample():
+    bordered, out = noise(40, 56), planes.empty((5, 7))
+    positions = np.random.default_rng(0).uniform(0, 27, (2, 5, 7))
+    warping.resample(bordered, positions, warping.TAPS, out)
+    for y, x in product(range(5), range(7)):
+        offsets = [np.arange(bordered.shape[a]) - 6 - positions[a, y, x] for a in (0, 1)]
+        down, across = (np.sinc(d) * np.sinc(d / 6) * (np.abs(d) < 6) for d in offsets)
+        expected = down @ bordered @ across / (down.sum() * across.sum())
+        assert out[y, x] == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("step", [1, 8])
+def test_window_sums(step):
+    image = np.array(noise(), float)
+    expected = sliding_window_view(image, (8, 8))[::step, ::step].sum(axis=(2, 3))
+    assert_allclose(window_sums(image, 8, step), expected)

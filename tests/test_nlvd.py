@@ -1,0 +1,75 @@
+"""The compiled solver against the paper's gradient descent."""
+
+import numpy as np
+import pytest
+from reference.variational import Nlvd
+from support import scenes
+from support.scenes import KNOWN, SHIFTS, degrade, geometries, ground, pair, sharpened
+
+import tiledfusion as tf
+
+
+def energies(pan, ms, ratio=4, shifts=(0, 0), sigma=1.7, **parameters):
+    views = geometries(pan.shape[1:], len(ms), ratio, shifts, sigma)
+    return [Nlvd(pan[0], *each, **parameters) for each in zip(ms, views, strict=True)]
+
+
+def error(pan, ms, ratio=4, shifts=(0, 0), sigma=1.7, **parameters):
+    expected = [each.minimiser() for each in energies(pan, ms, ratio, shifts, sigma, **parameters)]
+    fused = sharpened(pair(pan, ms, ratio), shift=shifts, sigma=sigma, **parameters)
+    return np.abs(fused - expected).max()
+
+
+def test_result_is_where_gradient_descent_ends():
+    pan, ms = degrade(ground(64), shifts=SHIFTS, noise=2)
+    fused = sharpened(pair(pan, ms), shift=SHIFTS, sigma=1.7)
+    for band, energy in zip(fused, energies(pan, ms, shifts=SHIFTS), strict=True):
+        converged = energy.descend()
+        assert np.abs(band - converged).max() < 0.5
+        assert np.abs(energy.minimiser() - converged).max() < 0.02
+
+
+@pytest.mark.parametrize(
+    ("ratio", "sigma"), [(4, 1.3), (4, 3), (2, 1), (3, 1.5), (6, 3), (2.4, 1.2), (4, 0.7)]
+)
+def test_any_ratio_and_blur(ratio, sigma):
+    shifts = np.multiply(SHIFTS, ratio / 4)
+    pan, ms = degrade(ground(72, 96), ratio, shifts, sigma, noise=2)
+    assert error(pan, ms, ratio, shifts, sigma) < 0.5
+
+
+@pytest.mark.parametrize("sigma", [1.3, 3])
+@pytest.mark.parametrize("kind", ["dark texture", "flat water", "cloud", "noise"])
+def test_hard_ground(kind, sigma):
+    truth = ground(96)
+    if kind == "dark texture":
+        truth[:, :, 40:] *= 0.1
+    elif kind == "flat water":
+        truth[:, :, 40:] = np.reshape([90, 120, 150, 40], (4, 1, 1))
+    elif kind == "cloud":
+        truth *= 0.15
+        truth[:, 20:70, :45] = 3900
+    else:
+        truth = np.random.default_rng(0).uniform(20, 4000, truth.shape)
+    pan, ms = degrade(truth, shifts=SHIFTS, sigma=sigma, noise=1)
+    assert error(np.rint(pan), np.rint(ms), shifts=SHIFTS, sigma=sigma) < 0.5
+
+
+@pytest.mark.parametrize(
+    "parameters", [{"mu": 1}, {"mu": 2000}, {"delta": 0.1}, {"delta": 200}, {"h": 30}], ids=str
+)
+def test_other_parameters(parameters):
+    assert error(*degrade(ground(64), noise=2), **parameters) < 0.5
+
+
+@scenes.needs_data
+@pytest.mark.parametrize("sigma", [1.3, 3])
+def test_real_pleiades_data(sigma):
+    pan = scenes.read(scenes.DATA / "giza/pan.tif")[:, 96:256, 560:720].astype(float)
+    ms = scenes.read(scenes.DATA / "giza/ms.tif")[:, 24:64, 140:180].astype(float)
+    assert error(pan, ms, shifts=(-2.35, -1.5), sigma=sigma) < 0.5
+
+
+def test_a_tile_that_does_not_converge_is_reported():
+    with pytest.warns(tf.ConvergenceWarning, match="row 0, column 0 did not converge"):
+        sharpened(pair(*degrade(ground(64))), iterations=1, **KNOWN)
