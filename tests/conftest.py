@@ -1,5 +1,4 @@
 import contextlib
-import copy
 import io
 import os
 import signal
@@ -9,11 +8,13 @@ from dataclasses import dataclass
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads only get in dask's way
 
 import dask
+import numpy as np
 import pytest
 from hypothesis import settings
 from support import scenes
 
-from tiledfusion import ConvergenceWarning, cli
+import tiledfusion as tf
+from tiledfusion import cli
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("quick")
@@ -33,18 +34,17 @@ def command(monkeypatch):
 
     def run(*arguments, status=0):
         out, err = io.StringIO(), io.StringIO()
-        configuration, handler = copy.copy(dask.config.config), signal.getsignal(signal.SIGTERM)
+        handler = signal.getsignal(signal.SIGTERM)
         with (
             contextlib.redirect_stdout(out),
             contextlib.redirect_stderr(err),
             warnings.catch_warnings(),
+            dask.config.set(scheduler=None, num_workers=None),
             pytest.raises(SystemExit) as stop,
         ):
             warnings.simplefilter("always", UserWarning)
-            warnings.simplefilter("error", ConvergenceWarning)
+            warnings.simplefilter("error", tf.ConvergenceWarning)
             cli.main([str(argument) for argument in arguments])
-        dask.config.config.clear()
-        dask.config.config.update(configuration)
         signal.signal(signal.SIGTERM, handler)
         assert stop.value.code == status, err.getvalue()
         return Result(status, out.getvalue(), err.getvalue())
@@ -85,3 +85,19 @@ def refusal(command, out):
 def files(tmp_path):
     """The base pair: 128² at 0.5 m and 32² × 4 at 2 m."""
     return scenes.save_pair(tmp_path, *scenes.counts())
+
+
+@dataclass
+class LongRun:
+    files: tuple
+    arguments: tuple
+    expected: np.ndarray
+
+
+@pytest.fixture(scope="session")
+def long_run(tmp_path_factory):
+    """A fusion with enough tiles to be interrupted in, and its result."""
+    folder = tmp_path_factory.mktemp("long")
+    files = scenes.save_pair(folder, *(np.tile(x, (1, 4, 5)) for x in scenes.counts(384)))
+    fused = tf.pansharpen(*tf.open_scene(*files), tile=256, dtype="uint16", **scenes.KNOWN)
+    return LongRun(files, (*files, "--tile", 256, *scenes.KNOWN_FLAGS), fused.to_numpy())

@@ -48,7 +48,7 @@ def test_hard_ground(kind, sigma):
         truth[:, :, 40:] = np.reshape([90, 120, 150, 40], (4, 1, 1))
     elif kind == "cloud":
         truth *= 0.15
-        truth[:, 20:70, :45] = 3900
+        truth += 3600 * np.clip((40 - np.hypot(*np.mgrid[-45:51, :96])) / 2, 0, 1)
     else:
         truth = np.random.default_rng(0).uniform(20, 4000, truth.shape)
     pan, ms = degrade(truth, shifts=SHIFTS, sigma=sigma, noise=1)

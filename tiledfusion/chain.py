@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from tiledfusion import planes
 from tiledfusion.calibration.record import BandCalibration, Calibration
 from tiledfusion.excerpt import Excerpt
-from tiledfusion.geometry.axes import Window
+from tiledfusion.geometry.axes import Window, overlap
 from tiledfusion.geometry.fields import Field, Warp
 from tiledfusion.geometry.grid import matrix_of
 from tiledfusion.kernels import warping
@@ -68,9 +68,24 @@ def _nearest(mask: Mask, positions: NDArray) -> Mask:
     return mask[rows, columns]
 
 
-def in_band_geometry(excerpt: Excerpt, warp: Warp) -> Excerpt:
-    """Step i. Where the warp looks past the pan's edge it finds the edge's value."""
-    window = warp.to_band.image_of(excerpt.pan_window)
+def _band_window(excerpt: Excerpt, warp: Warp, reach: int) -> Window:
+    """At the scene's edge it goes on for `reach`, so that the border is no tile's own."""
+    covered = (excerpt.axes[0].covered(), excerpt.axes[1].covered())
+    rows, columns = (
+        range(
+            moved.start - reach * (held.start == whole.start),
+            moved.stop + reach * (held.stop == whole.stop),
+        )
+        for moved, held, whole in zip(
+            warp.to_band.image_of(excerpt.pan_window), excerpt.pan_window, covered, strict=True
+        )
+    )
+    return overlap((rows, columns), warp.to_band.image_of(covered))
+
+
+def in_band_geometry(excerpt: Excerpt, warp: Warp, reach: int = 0) -> Excerpt:
+    """Step i, for a method with this reach. Past the pan's edge the warp finds the edge's value."""
+    window = _band_window(excerpt, warp, reach)
     positions = _positions(warp.to_pan, window, excerpt.pan_window)
     pan = _resample(excerpt.pan, excerpt.pan_valid, positions)
     valid = None if excerpt.pan_valid is None else _nearest(excerpt.pan_valid, positions)

@@ -36,9 +36,8 @@ def valid_pixels(image: NDArray, nodata: float | None) -> Mask | None:
 def is_empty(image: NDArray, nodata: float | None) -> bool:
     if not image.size:
         return True
-    if (
-        valid_pixels(image[..., :1, :1], nodata) is None
-    ):  # the usual case, without a pass over it all
+    # The usual case, without a pass over it all.
+    if valid_pixels(image[..., :1, :1], nodata) is None:
         return False
     valid = valid_pixels(image, nodata)
     return valid is not None and not valid.any()
@@ -67,6 +66,7 @@ class Excerpt:
     ms: list[Plane]
     present: list[Mask | None]
     ms_window: Window
+    is_counts: bool  # the MS came as integers
 
     @classmethod
     def of(
@@ -80,9 +80,8 @@ class Excerpt:
         pan_valid = valid_pixels(pan, layout.pan_nodata)
         present = [valid_pixels(band, layout.ms_nodata) for band in ms]
         bands = list(map(_zero_filled, ms, present))
-        return cls(
-            layout.axes, _zero_filled(pan, pan_valid), pan_valid, covered, bands, present, real
-        )
+        pan, is_counts = _zero_filled(pan, pan_valid), ms.dtype.kind != "f"
+        return cls(layout.axes, pan, pan_valid, covered, bands, present, real, is_counts)
 
     def without_zeros(self) -> "Excerpt":
         present = [valid_pixels(band, 0) for band in self.ms]

@@ -50,7 +50,7 @@ def _batches(array: da.Array, wanted: list[Index], size: int) -> Iterator[tuple[
     last = None
     for _, indices in groupby(sorted(wanted, key=place), place):
         batch = _Batch({keys[index]: index for index in indices}, {}, set())
-        pending = list(batch.outputs)
+        pending: list[Any] = list(batch.outputs)
         while pending:
             key = pending.pop()
             if last and (key in last.tasks or key in last.inherited):

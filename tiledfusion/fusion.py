@@ -144,8 +144,7 @@ def plan_tiles(scene: Scene, job: Job, tile: int, halo: int | None) -> TilePlan:
     ratio = max(axis.ratio for axis in scene.layout.axes)
     displacement = job.displacement
     if halo is None:
-        bands = job.calibration.bands
-        reach = job.method.reach(ratio, max(band.sigma for band in bands))
+        reach = job.reach(scene.layout.axes)
         # Up to an MS pixel of shift can leave a tile's edge without a sample of its own.
         reach += min(displacement, ratio) + 2 * chain.REACH * any(job.warps)
         halo = 4 * math.ceil(reach / 4)

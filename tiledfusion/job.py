@@ -1,5 +1,6 @@
 """One fusion, as each task sees it: from an excerpt to a finished tile."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -63,6 +64,11 @@ class Job:
             max(map(abs, band.shift)) + (warp.largest if warp else 0) for band, warp in pairs
         )
 
+    def reach(self, axes: Axes) -> float:
+        """The method's, for the most blurred band."""
+        sigma = max(band.sigma for band in self.calibration.bands)
+        return self.method.reach(max(axis.ratio for axis in axes), sigma)
+
     def _tile(self, excerpt: Excerpt, bands: range, chosen: Sequence[int]) -> Tile:
         """The excerpt holds the scene's `bands`; the tile gets those at the positions `chosen`."""
         views = []
@@ -92,13 +98,14 @@ class Job:
             self.calibration.peak,
             self.calibration.mean_square,
             (rows.start, columns.start),
+            excerpt.is_counts,
         )
 
     def _groups(
         self, excerpt: Excerpt, bands: range, together: bool
     ) -> Iterator[tuple[Tile, Window, Warp | None]]:
         """The bands that share a geometry as one tile, with its window and its warp."""
-        everything = range(len(bands))
+        everything, reach = range(len(bands)), math.ceil(self.reach(excerpt.axes))
         if self._shared_warp is None:
             yield self._tile(excerpt, bands, everything), excerpt.pan_window, None
         elif together:
@@ -112,11 +119,11 @@ class Job:
                 )
                 for k, band in enumerate(bands)
             ]
-            warped = chain.in_band_geometry(replace(excerpt, ms=ms), self._shared_warp)
+            warped = chain.in_band_geometry(replace(excerpt, ms=ms), self._shared_warp, reach)
             yield self._tile(warped, bands, everything), warped.pan_window, self._shared_warp
         else:
             for position, warp in enumerate(self.warps[band] for band in bands):
-                warped = chain.in_band_geometry(excerpt, warp) if warp else excerpt
+                warped = chain.in_band_geometry(excerpt, warp, reach) if warp else excerpt
                 yield self._tile(warped, bands, [position]), warped.pan_window, warp
 
     def fit(self, *sample: Excerpt) -> Any:

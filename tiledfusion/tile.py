@@ -61,7 +61,9 @@ class Band:
         """B·image, from the valid pixels alone."""
         if self.valid is None or self.support is None:
             return self.sampling(image)
-        return self.sampling(image * self.valid) / np.maximum(self.support, _LEAST_SUPPORT)
+        reduced = self.sampling(image * self.valid)
+        reduced /= np.maximum(self.support, _LEAST_SUPPORT)
+        return reduced
 
     def filled(self, samples: Plane) -> Plane:
         """MS-grid values, extended into nodata as far as interpolation can reach."""
@@ -86,6 +88,7 @@ class Tile:
     peak: float  # of the scene's pan
     mean_square: float
     corner: tuple[int, int]  # the scene's (row, column) of pan[0, 0]
+    is_counts: bool  # the MS came as integers
 
     @property
     def ratio(self) -> float:

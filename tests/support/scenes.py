@@ -139,7 +139,9 @@ def naip():
 
 
 def rmse(image, truth, border=16):
-    error = (np.asarray(image, float) - truth)[:, border:-border, border:-border]
+    error = (np.asarray(image, float) - truth)[
+        :, border : -border or None, border : -border or None
+    ]
     return np.sqrt((error**2).mean(axis=(1, 2))).mean()
 
 

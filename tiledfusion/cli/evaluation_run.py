@@ -31,7 +31,8 @@ def indices_of(
     fused: str, reference: str | None, given: dict[str, Any], progress: bool
 ) -> dict[str, float | None]:
     use_threads(given["workers"])
-    image, indices = _raster(fused, "fused image", given["nodata"]), {}
+    image = _raster(fused, "fused image", given["nodata"])
+    indices: dict[str, float] = {}
     if reference:
         truth = _raster(reference, "reference", given["nodata"])
         indices |= assessment.against_reference(

@@ -12,6 +12,7 @@ from dask.system import CPU_COUNT
 
 from tiledfusion import cluster, fusion
 from tiledfusion.calibration.record import Calibration
+from tiledfusion.cli import overview
 from tiledfusion.cli.request import Request, use_threads
 from tiledfusion.errors import InputError
 from tiledfusion.files import digest
@@ -77,6 +78,15 @@ class FusionRun:
             "calibration": saved and digest(saved.to_dict()),
         }
 
+    def _join_cluster(self, stack: ExitStack) -> None:
+        given, scene = self._given, self._request.whole
+        client = stack.enter_context(
+            cluster.connected(given["scheduler"], given["scheduler_timeout"])
+        )
+        files = [name for name in scene.pan.files + scene.ms.files if Path(name).exists()]
+        cluster.check(client, files)
+        dask.config.set(scheduler=client)
+
     def write(self, output: Path) -> None:
         given, started = self._given, time.monotonic()
         output = output.expanduser().absolute()
@@ -91,18 +101,7 @@ class FusionRun:
 
         with ExitStack() as stack:
             if given["scheduler"]:
-                client = stack.enter_context(
-                    cluster.connected(given["scheduler"], given["scheduler_timeout"])
-                )
-                cluster.check(
-                    client,
-                    [
-                        name
-                        for name in self._request.whole.pan.files + self._request.whole.ms.files
-                        if Path(name).exists()
-                    ],
-                )
-                dask.config.set(scheduler=client)
+                self._join_cluster(stack)
             tiles = self._plan.tiles
             if self._is_loud:
                 click.echo(self.summary(), err=True)
@@ -125,59 +124,7 @@ class FusionRun:
             click.echo(f"Wrote {output} in {time.monotonic() - started:.1f} s.", err=True)
 
     def facts(self) -> dict[str, Any]:
-        def described(raster: Raster) -> dict[str, Any]:
-            dtype, nodata = raster.stored_as
-            return {
-                "source": raster.array.encoding["source"],
-                "shape": raster.data.shape,
-                "dtype": dtype.name,
-                "nodata": nodata if nodata == nodata else None,
-                "georeferencing": raster.grid.describe(),
-            }
-
-        scene, plan, calibration = self._scene, self._plan, self._calibration.to_dict()
-        return {
-            "pan": described(scene.pan),
-            "ms": described(scene.ms),
-            "ratio": scene.ratio,
-            "offset": [round(axis.origin - (axis.ratio - 1) / 2, 3) for axis in scene.layout.axes],
-            "bands": [
-                {key: band.get(key) for key in ("name", "shift", "sigma", "fit")}
-                for band in calibration["bands"]
-            ],
-            "plan": {
-                "method": self._method.name,
-                "tile": plan.tiles.tile,
-                "halo": plan.tiles.halo,
-                "tiles": plan.tiles.counts,
-                "workers": plan.workers,
-                "memory": round(plan.memory),
-            },
-            "calibration": calibration,
-        }
+        return overview.facts(self._scene, self._calibration, self._method, self._plan)
 
     def summary(self) -> str:
-        facts = self.facts()
-        lines = []
-        for role, image in (("pan", facts["pan"]), ("MS", facts["ms"])):
-            count, height, width = image["shape"]
-            nodata = "" if image["nodata"] is None else f", nodata {image['nodata']:g}"
-            size = f"{height} × {width}" + f" × {count}" * (role == "MS")
-            lines.append(
-                f"{role + ':':5}{image['source']}\n     {size}, {image['dtype']}{nodata}, {image['georeferencing']}"
-            )
-        plan, (dy, dx) = facts["plan"], facts["offset"]
-        where = (
-            "the cluster"
-            if self._given.get("scheduler")
-            else f"{plan['workers']} thread{'s' * (plan['workers'] > 1)}"
-        )
-        return "\n".join(
-            [
-                *lines,
-                f"ratio {facts['ratio']:.5g}; the metadata puts the MS corner at ({dy:+.2f}, {dx:+.2f}) pan pixels",
-                str(self._calibration),
-                f"{plan['method']} on {where}: {plan['tiles'][0]} × {plan['tiles'][1]} tiles of "
-                f"{plan['tile']} with a halo of {plan['halo']}, in about {plan['memory'] / 1e9:.1f} GB",
-            ]
-        )
+        return overview.summary(self.facts(), self._calibration, bool(self._given.get("scheduler")))

@@ -109,7 +109,8 @@ geometry = _together(
         "--shift",
         type=_SHIFT,
         default="auto",
-        help="Each band's offset from where the metadata puts it, in pan pixels. auto, the default, measures it; local lets it vary over the scene.",
+        help="Each band's offset from where the metadata puts it, in pan pixels. auto, the "
+        "default, measures it; local lets it vary over the scene.",
     ),
     click.option(
         "--sigma",
@@ -167,6 +168,6 @@ fusion = _together(
     click.option(
         "--memory-limit",
         type=_Text("SIZE", _bytes),
-        help="Such as 2GB: choose tiles and workers that fit. With --scheduler, for each worker thread.",
+        help="Such as 2GB: choose tiles and workers that fit. On a cluster, for each thread.",
     ),
 )

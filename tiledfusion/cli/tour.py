@@ -64,7 +64,7 @@ def demo(folder: Path) -> None:
     pan, ms = tf.open_scene(*inputs)
     calibration = tf.calibrate(pan, ms)
     click.echo(
-        f"The bands were misregistered by {', '.join(map(str, _SHIFTS))}. Measured:\n{calibration}\n"
+        f"The bands were shifted by {', '.join(map(str, _SHIFTS))}. Measured:\n{calibration}\n"
     )
     fused = tf.pansharpen(pan, ms, calibration=calibration, tile=_TILE).persist()
     output = tf.write(fused, folder / "demo-fused.tif", overwrite=True)
@@ -84,7 +84,6 @@ def demo(folder: Path) -> None:
     click.echo(
         f"Error against the truth (RMSE): {errors[0]:.1f} DN interpolated, {errors[1]:.1f} DN fused"
     )
-    click.echo(
-        f"Largest seam over {fused.data.npartitions} tiles: {float(abs(fused - single).max()):.3f} DN"
-    )
+    seam = float(abs(fused - single).max())
+    click.echo(f"Largest seam over {fused.data.npartitions} tiles: {seam:.3f} DN")
     click.echo(f"Wrote {output} and {output.with_name('before-after.png')}")

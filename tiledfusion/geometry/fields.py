@@ -25,7 +25,7 @@ class Field:
     values: Floats  # (dy or dx, row, column)
 
     @classmethod
-    def of_affine(cls, matrix: Floats, shape: tuple[int, int]) -> "Field":
+    def of_affine(cls, matrix: NDArray, shape: tuple[int, int]) -> "Field":
         """From a 3 × 3 matrix on (column, row, 1). Bilinear interpolation of it is exact."""
         rows, columns = (np.array([0.0, size]) for size in shape)
         x, y = np.meshgrid(columns, rows)

@@ -71,7 +71,10 @@ def colour_step(
     current: Plane,
     previous: Plane,
 ) -> None:
-    """previous += momentum·(current + step·(mixing·Bᵀf − (L + anchor)·current)/bound − previous)."""
+    """previous += momentum·(r + step·(mixing·Bᵀf − (L + anchor)·r)/bound − previous).
+
+    r is `current`.
+    """
     height, count, width = current.shape
     spread = np.empty((count, LANES), np.float32)
     for y in range(height):

@@ -96,7 +96,7 @@ def _first_pixel(array: xr.DataArray, stored: Affine) -> tuple[np.ndarray, np.nd
     if "x" not in array.coords or "y" not in array.coords:
         return None
     if is_rotated(stored):
-        relative = matrix_of(_from_coordinates(array, Affine.identity()))
+        relative: np.ndarray = matrix_of(_from_coordinates(array, Affine.identity()))
     else:
         relative = np.linalg.solve(matrix_of(stored), matrix_of(_from_coordinates(array, stored)))
     return relative[1::-1, 2], relative.diagonal()[1::-1]

@@ -88,7 +88,8 @@ class Method(ABC):
         for key, value in values.items():
             if key not in kinds:
                 raise InputError(
-                    f"The method {cls.name} has no parameter {key!r}. It has: {', '.join(kinds) or 'none'}."
+                    f"The method {cls.name} has no parameter {key!r}. "
+                    f"It has: {', '.join(kinds) or 'none'}."
                 )
             if value is None or (isinstance(value, str) and value == "auto"):
                 continue

@@ -125,7 +125,7 @@ class Nlv(_Coupled):
     summary = "NLVD's slow forerunner: nonlocal, for registered bands that add up to the pan."
 
     h: float = parameter(
-        40.0, "how unlike two pan patches may be and still link, in 255ths of peak"
+        80.0, "how unlike two pan patches may be and still link, in 255ths of peak"
     )
 
     def fuse(self, tile: Tile, fitted: NDArray | None) -> Iterator[Plane]:
@@ -147,7 +147,7 @@ class Nlv(_Coupled):
 @dataclass(frozen=True)
 class Pxs(_Coupled):
     name = "pxs"
-    summary = "P+XS: aligns each band's level lines with the pan's. Slow, and needs the pan to be their mix."
+    summary = "P+XS: follows the pan's level lines. Slow, and needs the pan to be the bands' mix."
 
     gamma: float = parameter(8.0, "the weight of the level lines, in 255ths of peak")
     epsilon: float = parameter(

@@ -52,7 +52,7 @@ def _coarse_pair(tile: Tile, band: Band) -> tuple[Plane, Plane]:
 @dataclass(frozen=True)
 class Guided(Method):
     name = "guided"
-    summary = "Our successor to NLVD: learns local gains and lets the bands guide each other. The best image."
+    summary = "Our successor to NLVD, with local gains: the closest to the truth in our tests."
     couples_bands = True
     spreads_nodata = False
     working_bytes = (70, 22)
@@ -69,7 +69,7 @@ class Guided(Method):
     def reach(self, ratio: float, sigma: float) -> float:
         return (
             lowpass_reach(ratio, sigma)
-            + max(9 * ratio, 12 * sigma) * max(self.steps / 12, 1) ** 0.5
+            + max(9 * ratio, 15 * sigma) * max(self.steps / 12, 1) ** 0.5
         )
 
     def fit(self, sample: Sequence[Tile]) -> tuple[NDArray, float]:
@@ -78,7 +78,7 @@ class Guided(Method):
         def colour_detail(tile: Tile, band: Band) -> Plane:
             samples, pan = _coarse_pair(tile, band)
             ratio = _ratio(samples, pan, tile.peak)
-            detail = (ratio - _blur(ratio, _RATIO)) * pan / np.float32(band.peak)
+            detail: NDArray = (ratio - _blur(ratio, _RATIO)) * pan / np.float32(band.peak)
             return (band.enlarge(detail) * (True if band.valid is None else band.valid))[::3, ::3]
 
         covariance = Moments.of(

@@ -83,6 +83,9 @@ class Brovey(Method):
 
     def fuse(self, tile: Tile, fitted: Any) -> Iterator[Plane]:
         weights = self._weights(tile)
+        if self.style == "gdal" and tile.is_counts:  # GDAL interpolates in the bands' own type
+            for band in tile.upsampled:
+                np.rint(band, out=band)
         intensity = planes.scratch("intensity", tile.pan.shape)
         combine(weights, tile.upsampled, out=intensity)
         pan = tile.pan

@@ -94,7 +94,7 @@ def coarse_bands(tile: Tile) -> list[Plane]:
 
 
 def coarse_valid(tile: Tile, sigma: float | None = None) -> Mask | None:
-    """The pixels of that grid whose surroundings, a Gaussian of one MS pixel or `sigma`, are valid."""
+    """The pixels of that grid that are valid within a Gaussian of one MS pixel, or of `sigma`."""
     if tile.valid is None:
         return None
     share = operators.sampling(tile.axes, sigma or tile.ratio)(tile.valid.astype(np.float32))

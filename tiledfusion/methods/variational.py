@@ -38,7 +38,7 @@ class Variational(Method):
         return self.peak or tile.peak
 
     def tolerance(self, tile: Tile, band: Band) -> float:
-        # A band in other units than the pan (counts beside reflectances) follows its own peak.
+        # A band in other units than the pan follows its own peak.
         return (
             self.tol
             * self.white(tile)
@@ -51,14 +51,14 @@ class Variational(Method):
         ]
         if late:
             notify(
-                f"The tile at row {tile.corner[0]}, column {tile.corner[1]} did not converge in "
-                f"band {', '.join(late)}. Raise the parameter iterations, or tol.",
+                f"The tile at row {tile.corner[0]}, column {tile.corner[1]} did not converge "
+                f"in band {', '.join(late)}. Raise the parameter iterations, or tol.",
                 ConvergenceWarning,
             )
 
 
 def observation(band: Band, weight: float, samples: Plane | None = None) -> Observation:
-    """B is not renormalised beside nodata, so there the target is the valid share of the samples."""
+    """Beside nodata B is not renormalised, so the target is the samples' valid share."""
     samples = band.samples if samples is None else samples
     target = samples if band.support is None else samples * band.support
     return Observation(band.axes, band.sigma, band.sampling, target, band.measured, weight)

@@ -65,7 +65,8 @@ def assess(
         raise InputError("Give a reference, or the pan and the MS, to assess against.")
     if not (isinstance(block, int | np.integer) and block >= 2 and ratio > 0):
         raise InputError(f"block must be 2 or more and ratio above 0, not {block!r} and {ratio!r}.")
-    image, indices = Raster.of(fused, "fused image"), {}
+    image = Raster.of(fused, "fused image")
+    indices: dict[str, float] = {}
     if reference is not None:
         indices |= against_reference(
             image, Raster.of(reference, "reference"), ratio, block, progress
@@ -96,7 +97,8 @@ def _slices_in(image: Raster, other: Raster) -> Slices:
     corner = (0, 0) if shape == other.grid.shape else image.grid.corner_in(other.grid)
     if corner is None:
         raise InputError(
-            f"The {image.label}, of {shape} pixels, is not on the grid of the {other.label}, of {other.grid.shape}."
+            f"The {image.label}, of {shape} pixels, is not on the grid of the "
+            f"{other.label}, of {other.grid.shape}."
         )
     return as_slices(
         (range(corner[0], corner[0] + shape[0]), range(corner[1], corner[1] + shape[1]))
@@ -122,7 +124,9 @@ def _means(
         parts = {
             index: totals.item() for index, totals in compute_blocks(tiles, on_block=bar.update)
         }
-    sums = {key: sum(parts[index][key] for index in sorted(parts)) for key in parts[0, 0]}
+    sums = {
+        key: np.sum([parts[index][key] for index in sorted(parts)], axis=0) for key in parts[0, 0]
+    }
     if not sums["pixels"][1]:
         raise InputError("No pixel is valid in all the images.")
     return {

@@ -80,7 +80,7 @@ def _blocks(image: NDArray, side: int, components: int) -> NDArray:
 
 
 def q2n_blocks(reference: NDArray, test: NDArray, side: int, as_counts: bool) -> NDArray:
-    """Garzelli and Nencini's index of each block. `as_counts` rounds to 16 bits first, as they do."""
+    """Garzelli and Nencini's index of each block. `as_counts` first rounds, as they do."""
     components = 1 << (len(reference) - 1).bit_length()
     x, y = (_blocks(image, side, components) for image in (reference, test))
     if as_counts:

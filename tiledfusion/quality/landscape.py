@@ -1,4 +1,4 @@
-"""A generated scene of fields, water, roads, roofs and trees, in 12-bit red, green, blue and NIR."""
+"""A generated scene of fields, water, roads, roofs and trees, in four 12-bit bands."""
 
 import numpy as np
 import xarray as xr
@@ -60,7 +60,7 @@ class _Canvas:
     ) -> None:
         """`inside` is the distance from the shape's edge in pixels, which smooths that edge."""
         patch = self.image[:, *area]
-        shade = colour if np.ndim(colour) == 3 else np.reshape(colour, (4, 1, 1))
+        shade = np.asarray(colour) if np.ndim(colour) == 3 else np.reshape(colour, (4, 1, 1))
         patch += np.clip(inside + 0.5, 0, 1) * (shade * light - patch)
 
     def around(self, y: float, x: float, radius: int) -> tuple[tuple, NDArray, NDArray]:

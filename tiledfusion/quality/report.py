@@ -68,7 +68,8 @@ def _address(picture: bytes) -> str:
 def _table_row(outcome: Outcome, best: Mapping[str, float]) -> str:
     name = escape(outcome.method.name)
     cells = "".join(
-        f'<td data-value="{value}" class="{"best" * (value == best[key])}">{value:{_COLUMNS[key][2]}}</td>'
+        f'<td data-value="{value}" class="{"best" * (value == best[key])}">'
+        f"{value:{_COLUMNS[key][2]}}</td>"
         for key, value in outcome.scores.items()
     )
     return f'<tr><th data-value="{name}"><a href="#{name}">{name}</a></th>{cells}</tr>'
@@ -77,7 +78,8 @@ def _table_row(outcome: Outcome, best: Mapping[str, float]) -> str:
 def _section(outcome: Outcome) -> str:
     name = escape(outcome.method.name)
     sliders = "".join(
-        f'<div class="slider before-{i}"><img alt="{name}, close-up {i + 1}" src="{_address(picture)}">'
+        f'<div class="slider before-{i}">'
+        f'<img alt="{name}, close-up {i + 1}" src="{_address(picture)}">'
         '<input type="range" value="50" aria-label="Before and after"></div>'
         for i, picture in enumerate(outcome.close_ups)
     )
@@ -113,7 +115,8 @@ def as_html(comparison: Comparison, facts: Mapping[str, str], calibration: str) 
             for i, picture in enumerate(comparison.before)
         ),
         headings="".join(
-            f'<th data-first="{-1 if more else 1}"><button>{heading} {"↑" if more else "↓"}</button></th>'
+            f'<th data-first="{-1 if more else 1}">'
+            f"<button>{heading} {'↑' if more else '↓'}</button></th>"
             for heading, more, _ in _COLUMNS.values()
         ),
         rows="\n".join(_table_row(each, best) for each in outcomes),

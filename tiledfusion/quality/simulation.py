@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -64,7 +65,7 @@ def _reduced(data: da.Array, filters: Sequence[tuple[Filter, Axes]], reach: floa
             ends = [axes[i].ms_centres()[[part[0], part[-1]]] for _, axes in filters]
             first, last = math.floor(np.min(ends) - reach) - 1, math.ceil(np.max(ends) + reach) + 1
             spans.append(range(max(first, 0), min(last + 1, data.shape[i + 1])))
-        local = [(make, tuple(map(Axis.window, axes, spans, cells))) for make, axes in filters]
+        local: Any = [(make, tuple(map(Axis.window, axes, spans, cells))) for make, axes in filters]
         pixels = data[:, *as_slices((spans[0], spans[1]))].rechunk(-1)
         return pixels.map_blocks(
             partial(_reduce_block, filters=local),

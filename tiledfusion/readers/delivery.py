@@ -10,7 +10,7 @@ from functools import cached_property
 from pathlib import Path
 
 from tiledfusion.errors import InputError
-from tiledfusion.readers.source import TILE_DRIVERS, Source, open_file
+from tiledfusion.readers.source import Source, open_tile
 
 METADATA_LIMIT = 16 << 20  # bytes
 _MOST_DEPTH = 6
@@ -41,13 +41,14 @@ class Delivery:
 
     @property
     def _kind(self) -> str:
-        return (
-            "folder"
-            if self.root.is_dir()
-            else "tar"
-            if self.root.name.lower().endswith(_TARS)
-            else "zip"
-        )
+        if self.root.is_dir():
+            return "folder"
+        return "tar" if self.root.name.lower().endswith(_TARS) else "zip"
+
+    @cached_property
+    def _tar_entries(self) -> dict[str, tarfile.TarInfo]:
+        with tarfile.open(self.root) as tar:
+            return {entry.name: entry for entry in tar if entry.isfile()}
 
     @cached_property
     def members(self) -> list["Member"]:
@@ -56,8 +57,7 @@ class Delivery:
                 with zipfile.ZipFile(self.root) as archive:
                     names = archive.namelist()
             elif self._kind == "tar":
-                with tarfile.open(self.root) as tar:
-                    names = [member.name for member in tar if member.isfile()]
+                names = list(self._tar_entries)
             else:
                 names = []
                 for folder, subfolders, files in os.walk(self.root, followlinks=True):
@@ -88,7 +88,7 @@ class Delivery:
                 return file.read(size)
         if self._kind == "tar":
             with tarfile.open(self.root) as tar:
-                content = tar.extractfile(name)
+                content = tar.extractfile(self._tar_entries[name])
                 return content.read(size) if content else b""
         with (self.root / name).open("rb") as file:
             return file.read(size)
@@ -96,7 +96,11 @@ class Delivery:
     def gdal_path(self, name: str) -> str:
         if self._kind == "folder":
             return str(self.root / name)
-        return f"/vsi{self._kind}/{{{self.root}}}/{posixpath.normpath(name)}"
+        if self._kind == "zip":
+            return f"/vsizip/{{{self.root}}}/{posixpath.normpath(name)}"
+        # By position: GDAL's own tar reader misses long and accented names in pax headers.
+        entry, inflate = self._tar_entries[name], "/vsigzip/" * (self.root.suffix.lower() != ".tar")
+        return f"/vsisubfile/{entry.offset_data}_{entry.size},{inflate}{self.root}"
 
 
 @dataclass(frozen=True)
@@ -139,4 +143,5 @@ class Member:
         return content
 
     def open_image(self) -> Source:
-        return open_file(self.delivery.gdal_path(self.name), TILE_DRIVERS)
+        archive = None if self.delivery.root.is_dir() else self.delivery.root
+        return open_tile(self.delivery.gdal_path(self.name), str(self), archive)

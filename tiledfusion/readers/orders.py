@@ -59,7 +59,7 @@ def choose(
     pairs = _pairs(pans, bands)
     if not pairs and sharpened:
         raise InputError(
-            f"{sharpened[0].path} is already sharpened. Order the bundle, with a separate pan and MS."
+            f"{sharpened[0].path} is already sharpened. Order the bundle, with pan and MS apart."
         )
     if not pairs:
         raise InputError(

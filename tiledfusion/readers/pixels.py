@@ -27,7 +27,7 @@ from tiledfusion.geometry.tiles import Cuts
 _CHUNK = 1024  # pixels a side, for one band
 _STRIP_SAMPLES = 1 << 23
 _RETRY_DELAYS = (0.1, 0.4, 1.5)  # seconds
-_ARCHIVES = ("/vsizip/", "/vsitar/")
+_ARCHIVES = ("/vsizip/", "/vsitar/", "/vsisubfile/")
 _ARCHIVE_CACHE = 64 << 20  # bytes
 
 _opening = threading.Lock()
@@ -41,6 +41,16 @@ def open_quietly(
     with _opening, warnings.catch_warnings():
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
         return DatasetReader(os.fspath(path), driver=drivers and list(drivers), **options)
+
+
+def gdal_settings(path: str, drivers: tuple[str, ...] | None) -> rasterio.Env:
+    """With `drivers` it is a product's tile, whose untrusted neighbours GDAL must not parse."""
+    settings: dict[str, Any] = {"GDAL_NUM_THREADS": "1"}  # dask supplies the threads
+    if drivers:
+        settings["GDAL_DISABLE_READDIR_ON_OPEN"] = "EMPTY_DIR"
+    if path.startswith(_ARCHIVES):
+        settings |= {"GDAL_CACHEMAX": _ARCHIVE_CACHE, "CPL_VSIL_GZIP_WRITE_PROPERTIES": "NO"}
+    return rasterio.Env(**settings)
 
 
 def cause_of(error: BaseException) -> str:
@@ -71,17 +81,13 @@ class Piece:
 
     @contextmanager
     def _opened(self) -> Iterator[DatasetReader]:
-        # dask supplies the threads, and closing the file frees GDAL's cache of its blocks.
-        if not self.is_archived:
-            with (
-                rasterio.Env(GDAL_NUM_THREADS="1"),
-                open_quietly(self.path, self.drivers) as dataset,
-            ):
-                yield dataset
-            return
-        # Reopening a deflated member would mean inflating it from the start.
-        with rasterio.Env(GDAL_NUM_THREADS="1", GDAL_CACHEMAX=_ARCHIVE_CACHE):
-            handles, key = _kept.__dict__, (self.path, self.stamp)
+        with gdal_settings(self.path, self.drivers):
+            if not self.is_archived:  # closing the file frees GDAL's cache of its blocks
+                with open_quietly(self.path, self.drivers) as dataset:
+                    yield dataset
+                return
+            # Reopening a deflated member would mean inflating it from the start.
+            handles, key = _kept.__dict__, f"{self.path} {self.stamp}"
             dataset = handles.pop(key, None) or open_quietly(self.path, self.drivers)
             yield dataset
             handles[key] = dataset

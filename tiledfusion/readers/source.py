@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-import rasterio
 import xarray as xr
+from rasterio._err import CPLE_BaseError
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import RasterioError
 from rasterio.io import DatasetReader
@@ -17,10 +17,10 @@ from tiledfusion.geometry.grid import Grid
 from tiledfusion.labelled.bands import RGB, BandInfo, band_coordinates
 from tiledfusion.labelled.grids import with_grid
 from tiledfusion.labelled.raster import SOURCE_FILES, STORED_DTYPE, STORED_NODATA
-from tiledfusion.readers.pixels import Mosaic, Piece, cause_of, open_quietly
+from tiledfusion.readers.pixels import Mosaic, Piece, cause_of, gdal_settings, open_quietly
 
 # A product's tiles may be nothing else: a VRT under a tile's name could point anywhere.
-TILE_DRIVERS = ("GTiff", "JP2OpenJPEG", "JP2KAK", "JP2ECW", "NITF")
+_TILE_DRIVERS = ("GTiff", "JP2OpenJPEG", "JP2KAK", "JP2ECW", "NITF")
 
 
 @dataclass(frozen=True)
@@ -77,12 +77,10 @@ def _is_mask(dataset: DatasetReader, index: int) -> bool:
     return np.isin(values, [0, *opaque]).mean() > 0.8
 
 
-def _stamp(path: str) -> tuple:
-    """The size and time of a local file, or of the archive that holds it."""
-    outer = Path(
-        path.split("{", 1)[1].rsplit("}", 1)[0] if path.startswith("/vsi") and "{" in path else path
-    )
-    return (outer.stat().st_size, outer.stat().st_mtime_ns) if outer.is_file() else ()
+def _stamp(name: str) -> tuple:
+    """The size and time of a local file."""
+    path = Path(name)
+    return (path.stat().st_size, path.stat().st_mtime_ns) if path.is_file() else ()
 
 
 def _describe(dataset: DatasetReader, path: str, drivers: tuple[str, ...] | None) -> Source:
@@ -127,20 +125,32 @@ def _describe(dataset: DatasetReader, path: str, drivers: tuple[str, ...] | None
     return Source(path, tuple(pieces), grid, np.result_type(*dataset.dtypes), bands, files)
 
 
-def open_file(path: str, drivers: tuple[str, ...] | None = None) -> Source:
-    """Any GDAL raster, or with `drivers` a product's tile."""
+def _opened(path: str, label: str, drivers: tuple[str, ...] | None) -> Source:
     try:
-        with rasterio.Env(GDAL_NUM_THREADS="1"), open_quietly(path, drivers) as dataset:
+        with gdal_settings(path, drivers), open_quietly(path, drivers) as dataset:
             source = _describe(dataset, path, drivers)
             if not source.pieces[0].is_archived:  # a cut-off download shows in its last pixel
-                dataset.read(
-                    dataset.count, window=tuple((size - 1, size) for size in dataset.shape)
-                )
-    except RasterioError as error:
+                last = tuple((size - 1, size) for size in dataset.shape)
+                dataset.read(dataset.count, window=last)
+    except (RasterioError, CPLE_BaseError) as error:
         raise InputError(
-            f"Cannot read {path}: {cause_of(error)}. It is truncated, damaged or not an image."
+            f"Cannot read {label}: {cause_of(error)}. It is truncated, damaged or not an image."
         ) from error
-    return source
+    return replace(source, label=label)
+
+
+def open_file(path: str) -> Source:
+    """Any GDAL raster."""
+    return _opened(path, path, None)
+
+
+def open_tile(path: str, label: str, archive: Path | None) -> Source:
+    """One image file of a product."""
+    source = _opened(path, label, _TILE_DRIVERS)
+    if archive is None:
+        return source
+    pieces = tuple(replace(piece, stamp=_stamp(str(archive))) for piece in source.pieces)
+    return replace(source, pieces=pieces, files=(str(archive),))
 
 
 def _same_grid(a: Grid, b: Grid) -> bool:
@@ -159,7 +169,7 @@ def stack(sources: Sequence[Source]) -> Source:
         if not _same_grid(first.grid, source.grid):
             raise InputError(
                 f"{source.label} and {first.label} are not on one grid ({source.grid.shape} and "
-                f"{first.grid.shape} pixels). The pan comes first, and then bands of one size and extent."
+                f"{first.grid.shape} pixels). Give the pan, then bands of one size and extent."
             )
         pieces += [
             replace(piece, first_band=piece.first_band + len(bands)) for piece in source.pieces
@@ -179,8 +189,8 @@ def mosaic(tiles: Sequence[tuple[Source, Window]], shape: tuple[int, int]) -> So
         too_small = any(np.less(tile.grid.shape, shape_of(window)))
         if too_small or not all(window) or len(tile.bands) != len(first.bands):
             raise InputError(
-                f"{tile.label} has {len(tile.bands)} bands of {tile.grid.shape} pixels, which is not "
-                f"what the product's metadata describes ({len(first.bands)} of {shape_of(window)})."
+                f"{tile.label} has {len(tile.bands)} bands of {tile.grid.shape} pixels, which is "
+                f"not what the metadata describes ({len(first.bands)} of {shape_of(window)})."
             )
         pieces += [replace(piece, window=window) for piece in tile.pieces]
     grid = first.grid.window(shape, (-corner[0].start, -corner[1].start))

@@ -18,7 +18,8 @@ from tiledfusion.operators import Separable
 from tiledfusion.planes import LANES, Mask, Plane
 
 _TYPICAL_DEGREE = 2
-# In σ: a multiplier is updated while a pixel this near is unsettled, and acts on pixels this far.
+# In σ: a multiplier acts on pixels up to _TAIL away, and must follow those within _FRINGE. Were
+# it held while they move, dark flat ground would drift unnoticed.
 _FRINGE, _TAIL = 2.0, 2.9
 
 
@@ -66,8 +67,8 @@ def _broad_share(observation: Observation) -> float:
 
 
 def _blocks_near(axis: Axis, distance: float) -> NDArray:
-    """(step, MS pixel): the blocks within `distance` of it, with its own at the middle step."""
-    steps = np.linspace(-distance, distance, 2 * math.ceil(distance / BLOCK) + 1)
+    """(step, MS pixel): the blocks within `distance` of it."""
+    steps = np.linspace(-distance, distance, math.ceil(2 * distance / BLOCK) + 1)
     pixels = np.clip(np.rint(axis.ms_centres() + steps[:, None]), 0, axis.pan_size - 1)
     return pixels.astype(np.intp) // BLOCK
 
@@ -104,15 +105,15 @@ class DataTerm:
         self._dirty = np.zeros((height, planes.vectors_in(wide.shape[1])), bool)
         self._grams = _gram(sampling.rows), _gram(sampling.columns)
         self.reach_in_blocks = math.ceil((_FRINGE + _TAIL) * observation.sigma / BLOCK)
-        fringe = self.reach_in_blocks * BLOCK * _FRINGE / (_FRINGE + _TAIL)
-        self._runs_read = math.ceil((fringe + sampling.columns.weights.shape[1] / 2) / BLOCK)
-        self._blocks = [_blocks_near(axis, fringe) for axis in observation.axes]
+        tail = _TAIL * observation.sigma
+        self._runs_read = math.ceil((sampling.columns.weights.shape[1] / 2 - tail) / BLOCK)
+        self._blocks = [_blocks_near(axis, tail) for axis in observation.axes]
 
-    def update(self, current: Plane, unsettled: Mask, limit: float) -> None:
-        """Update the multipliers near the `unsettled` blocks; leave half of Bᵀδλ in `wide`."""
+    def update(self, current: Plane, active: Mask, limit: float) -> None:
+        """Update the multipliers that act within `active` blocks; leave half of Bᵀδλ in `wide`."""
         sampling, (rows, columns) = self.observation.sampling, self._blocks
-        by_row = unsettled[rows].any(axis=0)
-        live = unsettled[:, columns].any(axis=1)[rows].any(axis=0)
+        by_row = np.logical_and.reduce(active[rows])
+        live = np.logical_and.reduce([by_row[:, blocks] for blocks in columns])
         if self.observation.measured is not None:
             live &= self.observation.measured
         self._live[...] = live

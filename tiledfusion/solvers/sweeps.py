@@ -72,8 +72,7 @@ def solve(
     ]
     broad_shares = np.array([term.broad_share for term in terms], np.float32)
 
-    unsettled = np.ones((count, -(-height // BLOCK), planes.vectors_in(width)), bool)
-    active = unsettled.copy()
+    active = np.ones((count, -(-height // BLOCK), planes.vectors_in(width)), bool)
     error = planes.zeros((active.shape[1], count, width))
     block_errors = np.empty(active.shape[1:], np.float32)
     ceiling, diverged = np.zeros(count), np.zeros(count, bool)
@@ -83,7 +82,7 @@ def solve(
             break
         limit = _momentum_limit(sweep)
         for band in running:
-            terms[band].update(state.current[:, band], unsettled[band], limit)
+            terms[band].update(state.current[:, band], active[band], limit)
         pace = (graph.degree, graph.breadth, broad_shares, np.float32(limit))
         relaxation.sweep(graph.weights, active, tuple(forces), pace, *state, error)
         state = state._replace(current=state.previous, previous=state.current)
@@ -94,8 +93,8 @@ def solve(
             if sweep < 2:
                 ceiling[band] = max(ceiling[band], _DIVERGED * worst)
             diverged[band] = not worst <= ceiling[band]
-            unsettled[band] = (block_errors > _SAFETY * tolerances[band]) & ~diverged[band]
-            still_active = dilate(unsettled[band], terms[band].reach_in_blocks)
+            unsettled = (block_errors > _SAFETY * tolerances[band]) & ~diverged[band]
+            still_active = dilate(unsettled, terms[band].reach_in_blocks)
             own = state.band(band)
             # A resting block needs its value in both buffers, since they swap every sweep.
             relaxation.copy_blocks(own.current, active[band] & ~still_active, own.previous)

@@ -1,1 +1,1 @@
-"""Writes GeoTIFF, COG and Zarr: in parallel, resumably, and under the final name only when whole."""
+"""Writes GeoTIFF, COG and Zarr: in parallel, resumably, and all or nothing."""

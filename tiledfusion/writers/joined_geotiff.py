@@ -141,7 +141,7 @@ class JoinedGeoTiff(Sink):
         frame = 4 * self.cog  # a COG has each block's size before it, and its last bytes after
 
         def header(start: int, big: bool) -> bytes:
-            placed = []
+            placed: list[tiff.Directory] = []
             for each, (_, sizes) in reversed(list(zip(directories, tables, strict=True))):
                 ends = start + (sizes + 2 * frame).cumsum()
                 placed.insert(0, tiff.with_blocks(each, ends - sizes.ravel() - frame, sizes, big))

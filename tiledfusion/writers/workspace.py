@@ -147,5 +147,5 @@ def workspace_for(
                 is_whole = True
             finally:
                 if is_whole or not any(root.glob("run-*/*.part")):
-                    # Tasks of a failed run may still be writing; the next run clears what they leave.
+                    # A failed run's tasks may still be writing; the next run clears what is left.
                     shutil.rmtree(root, ignore_errors=True)

@@ -1,0 +1,45 @@
+"""Real processes, each ended by its own id."""
+
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+
+TILEDFUSION = (sys.executable, "-m", "tiledfusion")
+DASK = (sys.executable, "-m", "dask")
+
+
+@contextmanager
+def running(*arguments, **options):
+    options = {"stderr": subprocess.DEVNULL, "text": True, **options}
+    with subprocess.Popen(list(map(str, arguments)), **options) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def wait_until(condition, process=None, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert process is None or process.poll() is None, "the process ended too soon"
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+
+
+def finished_parts(output):
+    return sorted(output.with_name(output.name + ".partial").glob("run-*/0-*.part"))
+
+
+@contextmanager
+def scheduler(file, host="127.0.0.1", prefix=()):
+    options = ["--host", host, "--port", 0, "--no-dashboard", "--dashboard-address", f"{host}:0"]
+    with running(*prefix, *DASK, "scheduler", *options, "--scheduler-file", file) as process:
+        wait_until(lambda: file.exists() and file.read_text().strip().endswith("}"), process)
+        yield process
+
+
+def worker(file, host="127.0.0.1", prefix=(), **options):
+    flags = ["--host", host, "--no-nanny", "--nthreads", 1, "--no-dashboard"]
+    flags += ["--dashboard-address", f"{host}:0", "--local-directory", file.parent]
+    return running(*prefix, *DASK, "worker", "--scheduler-file", file, *flags, **options)

@@ -1,0 +1,69 @@
+"""What `info` prints, and `fuse` before it starts."""
+
+from typing import Any
+
+from tiledfusion.calibration.record import Calibration
+from tiledfusion.labelled.raster import Raster
+from tiledfusion.memory import Plan
+from tiledfusion.methods.base import Method
+from tiledfusion.scene import Scene
+
+
+def _image_facts(raster: Raster) -> dict[str, Any]:
+    dtype, nodata = raster.stored_as
+    return {
+        "source": raster.array.encoding["source"],
+        "shape": raster.data.shape,
+        "dtype": dtype.name,
+        "nodata": nodata if nodata == nodata else None,  # JSON has no NaN
+        "georeferencing": raster.grid.describe(),
+    }
+
+
+def facts(scene: Scene, calibration: Calibration, method: Method, plan: Plan) -> dict[str, Any]:
+    record = calibration.to_dict()
+    return {
+        "pan": _image_facts(scene.pan),
+        "ms": _image_facts(scene.ms),
+        "ratio": scene.ratio,
+        "offset": [round(axis.origin - (axis.ratio - 1) / 2, 3) for axis in scene.layout.axes],
+        "bands": [
+            {key: band.get(key) for key in ("name", "shift", "sigma", "fit")}
+            for band in record["bands"]
+        ],
+        "plan": {
+            "method": method.name,
+            "tile": plan.tiles.tile,
+            "halo": plan.tiles.halo,
+            "tiles": plan.tiles.counts,
+            "workers": plan.workers,
+            "memory": round(plan.memory),
+        },
+        "calibration": record,
+    }
+
+
+def _image_lines(role: str, image: dict[str, Any]) -> list[str]:
+    count, height, width = image["shape"]
+    nodata = "" if image["nodata"] is None else f", nodata {image['nodata']:g}"
+    size = f"{height} × {width}" + f" × {count}" * (role == "MS")
+    return [
+        f"{role + ':':5}{image['source']}",
+        f"     {size}, {image['dtype']}{nodata}, {image['georeferencing']}",
+    ]
+
+
+def summary(found: dict[str, Any], calibration: Calibration, on_cluster: bool) -> str:
+    plan, (dy, dx) = found["plan"], found["offset"]
+    (down, across), threads = plan["tiles"], plan["workers"]
+    where = "the cluster" if on_cluster else f"{threads} thread{'s' * (threads > 1)}"
+    lines = [
+        *_image_lines("pan", found["pan"]),
+        *_image_lines("MS", found["ms"]),
+        f"ratio {found['ratio']:.5g}; the metadata puts the MS corner at "
+        f"({dy:+.2f}, {dx:+.2f}) pan pixels",
+        str(calibration),
+        f"{plan['method']} on {where}: {down} × {across} tiles of {plan['tile']} with a halo of "
+        f"{plan['halo']}, in about {plan['memory'] / 1e9:.1f} GB" + " a worker" * on_cluster,
+    ]
+    return "\n".join(lines)
