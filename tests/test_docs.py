@@ -1,0 +1,107 @@
+"""Runs the commands and the code of the README and the docs, and the examples with them."""
+
+import re
+import runpy
+import shlex
+import sys
+from contextlib import ExitStack
+
+import matplotlib
+import numpy as np
+import pytest
+from support import processes, products, scenes
+from support.scenes import ROOT
+
+import tiledfusion as tf
+from tiledfusion import methods
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```(sh|python)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """With the files that the pages speak of."""
+    matplotlib.use("agg")
+    monkeypatch.chdir(tmp_path)
+    pan, ms = scenes.counts(256, shifts=scenes.SHIFTS)
+    scenes.save_pair(tmp_path, pan, ms)
+    products.dimap(tmp_path / "delivery", pan, ms, ms_corner=(0, 0))
+    for name, band in zip(("red", "green", "blue"), ms, strict=False):
+        scenes.save(tmp_path / f"{name}.tif", band[None], 4)
+    scenes.save(tmp_path / "truth.tif", np.rint(scenes.ground(256)).astype("uint16"))
+    return tmp_path
+
+
+@pytest.fixture
+def example(monkeypatch):
+    def run(script, *arguments):
+        monkeypatch.setattr(sys, "argv", [script, *map(str, arguments)])
+        runpy.run_path(str(ROOT / script), run_name="__main__")
+
+    return run
+
+
+@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+def test_a_page_runs(page, folder, command, example):
+    namespace = {}
+    with ExitStack() as background:
+        for language, text in blocks(page):
+            if language == "python":
+                exec(text, namespace)
+                continue
+            for program, *arguments in map(shlex.split, text.splitlines()):
+                if program == "dask" and arguments.pop() == "&":
+                    background.enter_context(processes.running(*processes.DASK, *arguments))
+                else:
+                    {"tiledfusion": command, "python": example}[program](*arguments)
+    outputs = re.findall(r" -o (\S+)", "".join(text for _, text in blocks(page)))
+    assert all((folder / name).exists() for name in outputs)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_method_of_the_docs_needs_only_its_listing(monkeypatch):
+    namespace = {}
+    exec(blocks(ROOT / "docs" / "methods.md")[-1][1], namespace)
+    monkeypatch.setitem(methods.METHODS, "unsharp", namespace["Unsharp"])
+    images = scenes.pair(*scenes.degrade(scenes.ground()))
+    single, tiled, cubic = (
+        scenes.sharpened(images, method, tile=tile, **scenes.KNOWN)
+        for method, tile in (("unsharp", 128), ("unsharp", 64), ("cubic", 128))
+    )
+    assert scenes.largest_difference(tiled, single) < 0.01
+    assert scenes.rmse(single, scenes.ground()) < scenes.rmse(cubic, scenes.ground())
+
+
+def test_the_ndvi_example_finds_the_true_mean(folder, example, capsys):
+    example("examples/ndvi.py", "ndvi.png", "delivery")
+    gains = tf.open_scene("delivery")[1]
+    red, _, _, nir = (scenes.ground(256).T * gains["scale"].data + gains["offset"].data).T
+    printed = float(re.search(r"NDVI (\S+)\.", capsys.readouterr().out)[1])
+    assert printed == pytest.approx(np.mean((nir - red) / (nir + red)), abs=0.02)
+    assert (folder / "ndvi.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_papers_experiments_favour_bands_left_in_place(tmp_path, example, capsys):
+    scenes.save(tmp_path / "town.tif", np.rint(scenes.ground(64) / 16).astype("uint8"))
+    example("examples/paper_experiments.py", tmp_path, "--sigma", 1.7)
+    tables = capsys.readouterr().out.split("## ")[1:]
+    assert len(tables) == 5
+    errors = dict(re.findall(r"^\| (.+?) \| ([\d.]+)", tables[1], re.M))
+    in_place, resampled, cubic = (
+        float(errors[name])
+        for name in ("nlvd", "nlvd, co-registered first", "cubic, co-registered first")
+    )
+    assert in_place < resampled < cubic
