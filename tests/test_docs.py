@@ -45,7 +45,7 @@ def example(monkeypatch):
     return run
 
 
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_a_page_runs(page, folder, command, example):
     namespace = {}
     with ExitStack() as background:
@@ -87,8 +87,8 @@ def test_the_method_of_the_docs_needs_only_its_listing(monkeypatch):
 
 def test_the_ndvi_example_finds_the_true_mean(folder, example, capsys):
     example("examples/ndvi.py", "ndvi.png", "delivery")
-    gains = tf.open_scene("delivery")[1]
-    red, _, _, nir = (scenes.ground(256).T * gains["scale"].data + gains["offset"].data).T
+    gains = tf.open_scene("delivery")[1]["scale"].to_numpy()
+    red, _, _, nir = scenes.ground(256) * gains[:, None, None]
     printed = float(re.search(r"NDVI (\S+)\.", capsys.readouterr().out)[1])
     assert printed == pytest.approx(np.mean((nir - red) / (nir + red)), abs=0.02)
     assert (folder / "ndvi.png").read_bytes().startswith(b"\x89PNG")
