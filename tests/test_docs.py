@@ -45,7 +45,9 @@ def example(monkeypatch):
     return run
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+)
 def test_a_page_runs(page, folder, command, example):
     namespace = {}
     with ExitStack() as background:

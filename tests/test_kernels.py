@@ -66,11 +66,11 @@ def test_weights_and_neighbour_sums(h):
     w = variational.weights(pan, h, 2000).toarray()
     w += w.T
     graph, images = Graph.of(planes.copy_of(pan), None, h, 2000), noise(28, 2, 44)
-    assert_allclose(graph.degree.ravel(), w.sum(axis=1), rtol=1e-4)
+    assert_allclose(graph.degree.ravel(), w.sum(axis=1), atol=2e-4)
     assert_allclose(graph.breadth.ravel(), w.sum(axis=1) ** 2 / (w * w).sum(axis=1), rtol=1e-3)
     for band in range(2):
         expected = w @ images[:, band].ravel()
-        assert_allclose(graph.neighbour_sums(images)[:, band].ravel(), expected, rtol=1e-4)
+        assert_allclose(graph.neighbour_sums(images)[:, band].ravel(), expected, atol=4e-4)
 
 
 def test_prepare_ratio():
@@ -104,15 +104,18 @@ def test_sweep(count, limit):
     expected = [spread, previous + omega * (jacobi - previous), source + force]
 
     active, error = np.ones((count, 2, 3), bool), planes.zeros((2, count, 44))
-    pace = (graph.degree, graph.breadth, np.full(count, 0.8, np.float32), np.float32(limit))
-    state = (current, previous, source, inverse, error)
-    relaxation.sweep(graph.weights, active, tuple(forces), pace, *state)
+    rates = planes.zeros(stack)
+    for band in range(count):
+        relaxation.best_rates(graph.degree, graph.breadth, 0.8, inverse[:, band], rates[:, band])
+    state = (current, previous, source, inverse, rates, error)
+    relaxation.sweep(graph.links, active, tuple(forces), limit, *state)
     assert_allclose(state[:3], expected, atol=2e-4)
     assert (error[0] >= 0.29 * np.abs(previous - current)[:16].max(axis=0)).all()
 
 
 def test_block_bookkeeping():
     error, largest = noise(2, 44), np.empty((2, 3), np.float32)
+    error[1, 20] = np.nan
     expected = np.maximum.reduceat(error, [0, 16, 32], axis=1)
     relaxation.take_block_errors(error, largest)
     assert_array_equal(largest, expected)

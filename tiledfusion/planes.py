@@ -31,12 +31,13 @@ def _padded_shape(shape: Shape) -> Shape:
     return (shape[0] + 2 * MARGIN_ROWS, *shape[1:-1], ((vectors_in(shape[-1]) + 3) | 1) * LANES)
 
 
-def _lay_out(buffer: NDArray, shape: Shape) -> Plane:
+def _lay_out(buffer: NDArray, shape: Shape, is_zeros: bool = False) -> Plane:
     padded_shape = _padded_shape(shape)
     skip = -buffer.ctypes.data // 4 % LANES
     padded = buffer.view(np.float32)[skip : skip + math.prod(padded_shape)].reshape(padded_shape)
-    padded[:MARGIN_ROWS] = padded[-MARGIN_ROWS:] = 0
-    padded[..., :LANES] = padded[..., LANES + shape[-1] :] = 0
+    if not is_zeros:
+        padded[:MARGIN_ROWS] = padded[-MARGIN_ROWS:] = 0
+        padded[..., :LANES] = padded[..., LANES + shape[-1] :] = 0
     return padded[MARGIN_ROWS:-MARGIN_ROWS, ..., LANES : LANES + shape[-1]]
 
 
@@ -50,7 +51,7 @@ def empty(shape: Shape) -> Plane:
 
 
 def zeros(shape: Shape) -> Plane:
-    return _lay_out(np.zeros(_floats_for(shape), _BUFFER), shape)
+    return _lay_out(np.zeros(_floats_for(shape), _BUFFER), shape, is_zeros=True)
 
 
 def copy_of(image: NDArray) -> Plane:
@@ -59,20 +60,30 @@ def copy_of(image: NDArray) -> Plane:
     return plane
 
 
-def scratch(name: str, shape: Shape) -> Plane:
-    """Like `empty`, in memory that this thread hands out again at its next call with `name`.
+def scratch_memory(name: str, floats: int) -> NDArray:
+    """Memory that this thread hands out again at its next call with `name`.
 
     Fresh pages would cost the solver about a tenth of its time.
     """
-    size = _floats_for(shape)
-    if size > _LARGEST_KEPT:
-        return empty(shape)
+    if floats > _LARGEST_KEPT:
+        return np.empty(floats, _BUFFER)
     buffers = _kept.__dict__
-    if name not in buffers or buffers[name].size < size:
+    if name not in buffers or buffers[name].size < floats:
         buffers.pop(name, None)
         # With room to spare: the first tile lies in a corner, and has the least halo.
-        buffers[name] = np.empty(size + size // 4, _BUFFER)
-    return _lay_out(buffers[name], shape)
+        buffers[name] = np.empty(floats + floats // 4, _BUFFER)
+    return buffers[name][:floats]
+
+
+def scratch(name: str, shape: Shape) -> Plane:
+    """Like `empty`, in `scratch_memory`."""
+    return _lay_out(scratch_memory(name, _floats_for(shape)), shape)
+
+
+def zeroed_scratch(name: str, shape: Shape) -> Plane:
+    buffer = scratch_memory(name, _floats_for(shape))
+    buffer.view(np.uint8)[:] = 0
+    return _lay_out(buffer, shape, is_zeros=True)
 
 
 def with_margin(plane: Plane, margin: int) -> Plane:

@@ -16,6 +16,7 @@ STACK = types.float32[:, :, :]
 TABLE = types.float32[:, ::1]
 INDICES = types.int64[::1]
 FLAGS = types.boolean[:, ::1]
+LINK_LIST = types.Tuple((types.uint16[:, ::1], types.uint8[::1], types.int64[:, ::1]))
 FORCES = types.Tuple((STACK, types.int64[:, ::1], types.float32[:, :, ::1]))
 
 # dask supplies the threads, hence `nogil`. NumPy's error model lets division vectorise.

@@ -7,7 +7,7 @@ from numba import types
 
 from tiledfusion.kernels.compiler import FLAGS, INDICES, PLANE, STACK, TABLE, helper, kernel
 from tiledfusion.kernels.filters import column_sum
-from tiledfusion.kernels.simd import fma, load, maximum, minimum, splat, sqrt, store
+from tiledfusion.kernels.simd import fma, lane_max, load, maximum, minimum, splat, sqrt, store
 from tiledfusion.planes import LANES, Mask, Plane
 
 # Layers of the stack that a band keeps on the MS grid.
@@ -96,12 +96,7 @@ def update_multipliers(
                 store(cells, (y, RESIDUAL, x), misfit - load(cells, (y, MULTIPLIER, x)) * slack)
                 store(cells, (y, DIRECTION, x), splat(0))
 
-    lanes = np.empty((1, LANES), np.float32)
-    store(lanes, (0, 0), largest)
-    top = lanes[0, 0]
-    for lane in range(LANES):
-        top = max(top, lanes[0, lane])
-    lowest = min(slack / top + floor, 0.9)
+    lowest = min(slack / lane_max(largest) + floor, 0.9)
     centre, radius = (1 + lowest) / 2, (1 - lowest) / 2
     ratio, keep, take = radius / centre, 0.0, 1 / centre
     count = min(int((0.6 + limit) / np.sqrt(lowest)) + 1, _MOST_STEPS)

@@ -10,11 +10,14 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from tiledfusion.kernels.compiler import FLAGS, FORCES, PLANE, STACK, helper, kernel
+from tiledfusion.kernels.compiler import FLAGS, FORCES, LINK_LIST, PLANE, STACK, helper, kernel
 from tiledfusion.kernels.filters import force_at
 from tiledfusion.kernels.simd import (
     fma,
+    lane_max,
+    lane_sum,
     load,
+    load_shorts,
     maximum,
     minimum,
     prefetch,
@@ -23,7 +26,7 @@ from tiledfusion.kernels.simd import (
     sqrt,
     store,
 )
-from tiledfusion.kernels.weights import DOWN, LINKS, RIGHT, SEARCH_RADIUS
+from tiledfusion.kernels.weights import DOWN, LINKS, RIGHT, SEARCH_RADIUS, UNIT
 from tiledfusion.planes import LANES, Mask, Plane
 
 BLOCK_SHIFT = 4
@@ -66,29 +69,33 @@ def prepare_ratio(
             store(previous, at, splat(0))
 
 
-@helper
-def _jacobi_rate(state: Any, pace: Any, at: Any) -> Any:
-    """ρ: the share of the slowest local error that a Jacobi step keeps.
+@kernel(PLANE, PLANE, _FLOAT, PLANE, PLANE)
+def best_rates(
+    degree: Plane, breadth: Plane, broad_share: float, inverse: Plane, out: Plane
+) -> None:
+    """t: the share of the slowest local error that a sweep keeps, at the best momentum ω = 1 + t².
 
-    It is degree/D for a pixel in a small cluster. Broad links pass only low frequencies, which
-    the data term holds down, so there it falls to `broad_share` of that.
+    Jacobi's own rate ρ is degree/D for a pixel in a small cluster. Broad links pass only low
+    frequencies, which the data term holds down, so there it falls to `broad_share` of that.
     """
-    degree, breadth, broad_share, _ = pace
-    pixel = (at[0], at[2])
-    narrowness = minimum(fma(load(breadth, pixel), -0.04, 2.1), 1)  # below 1 from 28 neighbours
-    share = maximum(narrowness, broad_share[at[1]])
-    return minimum(load(degree, pixel) * share * load(state[3], at), _SLOWEST_RATE)
+    for y in range(out.shape[0]):
+        for x in range(0, out.shape[1], LANES):
+            at = (y, x)
+            narrowness = minimum(fma(load(breadth, at), -0.04, 2.1), 1)  # below 1 from 28 links
+            share = maximum(narrowness, broad_share)
+            jacobi = minimum(load(degree, at) * share * load(inverse, at), _SLOWEST_RATE)
+            store(out, at, jacobi / (1 + sqrt(1 - jacobi * jacobi)))
 
 
 @helper
 def _momentum(rate: Any, limit: float) -> Any:
-    return minimum(2 / (1 + sqrt(1 - rate * rate)), limit)
+    return minimum(fma(rate, rate, 1), limit)
 
 
 @helper
-def _spread_row(state: Any, pace: Any, forces: Any, active: Mask, y: int) -> None:
+def _spread_row(state: Any, limit: float, forces: Any, active: Mask, y: int) -> None:
     """Finish g = Bᵀδλ, whose horizontal half is given; then source += g and u += (ω/D)·g."""
-    current, _, source, inverse, error = state
+    current, _, source, inverse, rates, error = state
     block = y >> BLOCK_SHIFT
     for band in range(current.shape[1]):
         for run in range(active.shape[2]):
@@ -96,70 +103,64 @@ def _spread_row(state: Any, pace: Any, forces: Any, active: Mask, y: int) -> Non
                 x = run * LANES
                 at = (y, band, x)
                 force = force_at(forces, y, band, x)
-                step = _momentum(_jacobi_rate(state, pace, at), pace[3]) * load(inverse, at) * force
+                step = _momentum(load(rates, at), limit) * load(inverse, at) * force
                 store(source, at, load(source, at) + force)
                 store(current, at, load(current, at) + step)
                 record_largest(error, (block, band, x), step * _LEFT_OVER)
 
 
 @helper
-def _link_offsets(weights: Plane, current: Plane, offsets: Any) -> None:
-    """Where each of the 48 links keeps its weight and its other pixel, in floats from a pixel."""
-    row, layer, image_row = (
-        weights.strides[0] // 4,
-        weights.strides[1] // 4,
-        current.strides[0] // 4,
-    )
+def _link_steps(image: Plane, steps: Any) -> None:
+    """How far each link leads, in floats."""
     for k in range(LINKS):
-        offsets[2 * k, 0] = k * layer
-        offsets[2 * k, 1] = DOWN[k] * image_row + RIGHT[k]
-        offsets[2 * k + 1, 0] = k * layer - DOWN[k] * row - RIGHT[k]
-        offsets[2 * k + 1, 1] = -offsets[2 * k, 1]
+        steps[2 * k] = DOWN[k] * (image.strides[0] // 4) + RIGHT[k]
+        steps[2 * k + 1] = -steps[2 * k]
 
 
 @helper
-def _neighbours(weights: Plane, offsets: Any, u: Plane, y: int, band: int, x: int) -> Any:
-    total = splat(0)
-    for link in range(2 * LINKS):
-        prefetch(weights, (y + 1, link >> 1, x))
-        weight = load(weights, (y, 0, x + offsets[link, 0]))
-        total = fma(weight, load(u, (y, band, x + offsets[link, 1])), total)
-    return total
+def _neighbours(links: Any, steps: Any, u: Plane, y: int, band: int, run: int) -> Any:
+    weights, kinds, starts = links
+    total, below = splat(0), starts[y + 1, run] - starts[y, run]
+    for entry in range(np.uint64(starts[y, run]), np.uint64(starts[y, run + 1])):
+        prefetch(weights, (np.int64(entry) + below, 0))
+        other = run * LANES + steps[kinds[entry]]
+        total = fma(load_shorts(weights, (entry, 0)), load(u, (y, band, other)), total)
+    return total * UNIT
 
 
 @helper
-def _neighbours_of_four(weights: Plane, offsets: Any, u: Plane, y: int, bands: Any, x: int) -> Any:
+def _neighbours_of_four(links: Any, steps: Any, u: Plane, y: int, bands: Any, run: int) -> Any:
     """`_neighbours` for four bands with one load of each weight, and to the same last bit."""
+    weights, kinds, starts = links
     a = b = c = d = splat(0)
-    for link in range(2 * LINKS):
-        prefetch(weights, (y + 1, link >> 1, x))
-        weight = load(weights, (y, 0, x + offsets[link, 0]))
-        other = x + offsets[link, 1]
+    below = starts[y + 1, run] - starts[y, run]
+    for entry in range(np.uint64(starts[y, run]), np.uint64(starts[y, run + 1])):
+        prefetch(weights, (np.int64(entry) + below, 0))
+        weight, other = load_shorts(weights, (entry, 0)), run * LANES + steps[kinds[entry]]
         a = fma(weight, load(u, (y, bands[0], other)), a)
         b = fma(weight, load(u, (y, bands[1], other)), b)
         c = fma(weight, load(u, (y, bands[2], other)), c)
         d = fma(weight, load(u, (y, bands[3], other)), d)
-    return a, b, c, d
+    return a * UNIT, b * UNIT, c * UNIT, d * UNIT
 
 
 @helper
-def _advance(state: Any, pace: Any, at: Any, neighbours: Any) -> None:
-    current, previous, source, inverse, error = state
-    rate = _jacobi_rate(state, pace, at)
-    momentum = _momentum(rate, pace[3])
-    old = load(previous, at)
+def _advance(state: Any, limit: float, at: Any, neighbours: Any) -> None:
+    current, previous, source, inverse, rates, error = state
+    rate, old = load(rates, at), load(previous, at)
+    momentum = _momentum(rate, limit)
     new = fma(momentum, (load(source, at) + neighbours) * load(inverse, at) - old, old)
     store(previous, at, new)
-    # How many such steps the slowest local mode still is from its limit.
-    steps_left = rate * (2 - momentum) / ((1 - rate) * momentum) + _LEFT_OVER
+    # How many such steps the slowest local mode still is from its limit; ρ/(1 − ρ) is 2t/(1 − t)².
+    steps_left = rate * fma(momentum, -2, 4) / ((1 - rate) * (1 - rate) * momentum) + _LEFT_OVER
     cell = (at[0] >> BLOCK_SHIFT, at[1], at[2])
     record_largest(error, cell, (new - load(current, at)) * steps_left)
 
 
 @helper
-def _relax_row(weights: Plane, offsets: Any, state: Any, pace: Any, active: Mask, y: int) -> None:
+def _relax_row(links: Any, steps: Any, state: Any, limit: float, active: Mask, y: int) -> None:
     """previous += ω·((source + W·current)/D − previous)."""
-    current, previous, source, inverse, _ = state
+    current, previous, source, inverse, rates, _ = state
     block, count = y >> BLOCK_SHIFT, current.shape[1]
     for run in range(active.shape[2]):
         x = run * LANES
@@ -170,66 +171,64 @@ def _relax_row(weights: Plane, offsets: Any, state: Any, pace: Any, active: Mask
                 if active[band, block, run]:
                     busy += 1
                     prefetch(previous, (y + 1, band, x))
-                    prefetch(current, (y + SEARCH_RADIUS + 1, band, x))
-                    prefetch(source, (y + SEARCH_RADIUS + 1, band, x))
-                    prefetch(inverse, (y + SEARCH_RADIUS + 1, band, x))
+                    ahead = (y + SEARCH_RADIUS + 1, band, x)
+                    prefetch(current, ahead)
+                    prefetch(source, ahead)
+                    prefetch(inverse, ahead)
+                    prefetch(rates, ahead)
             if busy > 1:
                 last = stop - 1
                 bands = (first, first + 1, min(first + 2, last), last)
-                sums = _neighbours_of_four(weights, offsets, current, y, bands, x)
+                sums = _neighbours_of_four(links, steps, current, y, bands, run)
                 for band in range(first, stop):
                     if active[band, block, run]:
-                        _advance(state, pace, (y, band, x), sums[band - first])
+                        _advance(state, limit, (y, band, x), sums[band - first])
             elif busy:
                 for band in range(first, stop):
                     if active[band, block, run]:
-                        total = _neighbours(weights, offsets, current, y, band, x)
-                        _advance(state, pace, (y, band, x), total)
+                        total = _neighbours(links, steps, current, y, band, run)
+                        _advance(state, limit, (y, band, x), total)
 
 
-@kernel(
-    STACK,
-    types.boolean[:, :, ::1],
-    FORCES,
-    types.Tuple((PLANE, PLANE, types.float32[::1], _FLOAT)),
-    *[STACK] * 5,
-)
+@kernel(LINK_LIST, types.boolean[:, :, ::1], FORCES, _FLOAT, *[STACK] * 6)
 def sweep(
-    weights: Plane,
+    links: Any,
     active: Mask,
     forces: Any,
-    pace: Any,
+    limit: float,
     current: Plane,
     previous: Plane,
     source: Plane,
     inverse: Plane,
+    rates: Plane,
     error: Plane,
 ) -> None:
     """Spread, then relax into `previous`, in one pass over the blocks `active[band]`.
 
-    `forces` is the horizontal half of Bᵀδλ with the starts and taps of its vertical half. `pace`
-    is the graph's degree and breadth, each band's `broad_share`, and the limit on ω.
+    `forces` is the horizontal half of Bᵀδλ with the starts and taps of its vertical half. `limit`
+    is the largest ω.
     """
     height = current.shape[0]
-    state = (current, previous, source, inverse, error)
-    offsets = np.empty((2 * LINKS, 2), np.int64)
-    _link_offsets(weights, current, offsets)
+    state = (current, previous, source, inverse, rates, error)
+    steps = np.empty(2 * LINKS, np.int64)
+    _link_steps(current, steps)
     for y in range(height + SEARCH_RADIUS):
         if y < height:
-            _spread_row(state, pace, forces, active, y)
+            _spread_row(state, limit, forces, active, y)
         if y >= SEARCH_RADIUS:
-            _relax_row(weights, offsets, state, pace, active, y - SEARCH_RADIUS)
+            _relax_row(links, steps, state, limit, active, y - SEARCH_RADIUS)
 
 
-@kernel(STACK, STACK, STACK)
-def neighbour_sums(weights: Plane, images: Plane, out: Plane) -> None:
+@kernel(LINK_LIST, STACK, STACK)
+def neighbour_sums(links: Any, images: Plane, out: Plane) -> None:
     """out = W·images, band by band."""
-    offsets = np.empty((2 * LINKS, 2), np.int64)
-    _link_offsets(weights, images, offsets)
+    steps = np.empty(2 * LINKS, np.int64)
+    _link_steps(images, steps)
     for y in range(images.shape[0]):
-        for x in range(0, images.shape[2], LANES):
+        for run in range(links[2].shape[1] - 1):
             for band in range(images.shape[1]):
-                store(out, (y, band, x), _neighbours(weights, offsets, images, y, band, x))
+                total = _neighbours(links, steps, images, y, band, run)
+                store(out, (y, band, run * LANES), total)
 
 
 @kernel(PLANE, FLAGS, PLANE)
@@ -242,12 +241,10 @@ def copy_blocks(image: Plane, blocks: Mask, out: Plane) -> None:
 
 @kernel(PLANE, types.float32[:, ::1])
 def take_block_errors(error: Plane, largest: Any) -> None:
-    """Reduce `error` to the largest in each block, keeping NaN, and clear it."""
+    """Reduce `error` to the largest in each block, or NaN if any is not finite, and clear it."""
     for block in range(largest.shape[0]):
         for run in range(largest.shape[1]):
-            worst = np.float32(0)
-            for x in range(run * LANES, min((run + 1) * LANES, error.shape[1])):
-                if error[block, x] > worst or np.isnan(error[block, x]):
-                    worst = error[block, x]
-            largest[block, run] = worst
-            store(error, (block, run * LANES), splat(0))
+            at = (block, run * LANES)
+            values = load(error, at)
+            largest[block, run] = lane_max(values) + lane_sum(values * 0)
+            store(error, at, splat(0))

@@ -21,6 +21,7 @@ from tiledfusion.planes import LANES
 intrinsic: Any = extending.intrinsic  # its annotation counts the typer as an argument
 
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_SHORTS = ir.VectorType(ir.IntType(16), LANES)
 _INTEGERS = ir.VectorType(ir.IntType(32), LANES)
 
 
@@ -80,7 +81,7 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         indices[:-1], cgutils.unpack_tuple(builder, array.strides), strict=False
     ):
         pointer = builder.gep(pointer, [builder.mul(index, stride)])
-    return builder.gep(builder.bitcast(pointer, ir.FloatType().as_pointer()), indices[-1:])
+    return builder.gep(builder.bitcast(pointer, array.data.type), indices[-1:])
 
 
 @intrinsic
@@ -112,6 +113,30 @@ def store(typer: Any, array: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointer = _address(context, builder, signature, values)
         builder.store(values[2], builder.bitcast(pointer, _FLOATS.as_pointer()), align=4)
+
+    return types.void(array, index, vector), generate
+
+
+@intrinsic
+def load_shorts(typer: Any, array: Any, index: Any) -> Any:
+    """The 16 values that start at `array[index]`, from uint16."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = _address(context, builder, signature, values)
+        shorts = builder.load(builder.bitcast(pointer, _SHORTS.as_pointer()), align=2)
+        return builder.sitofp(builder.zext(shorts, _INTEGERS), _FLOATS)
+
+    return vector(array, index), generate
+
+
+@intrinsic
+def store_shorts(typer: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write 16 whole numbers as uint16."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = _address(context, builder, signature, values)
+        shorts = builder.trunc(builder.fptosi(values[2], _INTEGERS), _SHORTS)
+        builder.store(shorts, builder.bitcast(pointer, _SHORTS.as_pointer()), align=2)
 
     return types.void(array, index, vector), generate
 
@@ -158,6 +183,17 @@ def if_above(typer: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 
 @intrinsic
+def any_above(typer: Any, a: Any, b: Any) -> Any:
+    """Whether a > b in any lane."""
+
+    def emit(builder: Any, x: Any, y: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered(">", x, y), ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(a, b), _lanewise(emit, a, b)[1]
+
+
+@intrinsic
 def maximum(typer: Any, a: Any, b: Any) -> Any:
     """The larger of a and b; b if either is NaN."""
     return _lanewise(lambda builder, x, y: _select_above(builder, x, y, x, y), a, b)
@@ -198,19 +234,28 @@ def as_exponent(typer: Any, bits: Any) -> Any:
     return _lanewise(emit, bits)
 
 
-@intrinsic
-def lane_sum(typer: Any, a: Any) -> Any:
-    """The sum of the lanes, added pairwise."""
+def _pairwise(combine: Callable[..., Any]) -> tuple[Any, Any]:
+    """Type and generate the reduction of a vector to one number."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         total, half = values[0], LANES // 2
         while half:
             order = _INTEGERS([(lane + half) % LANES for lane in range(LANES)])
-            total = builder.fadd(total, builder.shuffle_vector(total, total, order))
+            total = combine(builder, total, builder.shuffle_vector(total, total, order))
             half //= 2
         return builder.extract_element(total, ir.IntType(32)(0))
 
     return types.float32(vector), generate
+
+
+@intrinsic
+def lane_sum(typer: Any, a: Any) -> Any:
+    return _pairwise(lambda builder, x, y: builder.fadd(x, y))
+
+
+@intrinsic
+def lane_max(typer: Any, a: Any) -> Any:
+    return _pairwise(lambda builder, x, y: _select_above(builder, x, y, x, y))
 
 
 def _define_operator(instruction: str, *operators: Any) -> None:

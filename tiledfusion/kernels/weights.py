@@ -1,7 +1,9 @@
 """The nonlocal weights: a 7 × 7 search window and 3 × 3 patches (paper, section 3.3).
 
-Only w(p,q) + w(q,p) enters the equations, so each pair is stored once, at the earlier pixel:
-`weights[y, k, x]` links (y, x) to (y + DOWN[k], x + RIGHT[k]).
+Only W(p,q) = w(p,q) + w(q,p) enters the equations. A pixel's link 2k leads to (y + DOWN[k],
+x + RIGHT[k]), and its link 2k + 1 the opposite way. On textured ground few of the 48 weigh anything,
+so the result is a list (weights, kinds, starts) of those that any pixel in a run of 16 has: the
+entries from starts[y, run] to starts[y, run + 1], each a link's number and its 16 weights in UNITs.
 """
 
 from typing import Any
@@ -9,17 +11,18 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from tiledfusion.kernels.compiler import PLANE, STACK, helper, kernel
+from tiledfusion.kernels.compiler import LINK_LIST, PLANE, STACK, helper, kernel
 from tiledfusion.kernels.simd import (
+    any_above,
     as_exponent,
     fma,
     if_above,
     load,
     maximum,
     minimum,
-    prefetch,
     splat,
     store,
+    store_shorts,
 )
 from tiledfusion.planes import LANES, Plane
 
@@ -32,14 +35,16 @@ RIGHT = np.array([dx for _, dx in _OFFSETS])
 LINKS = len(_OFFSETS)
 
 RING = 4  # rows of distances kept: the current one and SEARCH_RADIUS before it
+PAIR_RING = 8  # rows of W kept: a row is whole SEARCH_RADIUS rows on, and needed as many again
+UNIT = 1 / 65535  # W is at most 1, and the solver's speed is that of reading it
 UNLINKED = 1e30  # the distance to a pixel that is nodata or outside
-_SMALLEST_EXPONENT = -30.0  # from here down a weight is 0, which also keeps denormals out
+_SMALLEST_EXPONENT = -22.0  # from here down a weight is 0, being far below UNIT
 _ROUNDER = 1.5 * 2**23 + 127  # adding it rounds, and leaves a biased exponent in the lowest bits
 
 
 @helper
 def _exp2(exponent: Any) -> Any:
-    """2ˣ − 2⁻³⁰ for x ≤ 0, to a relative error of 4e-6."""
+    """2ˣ − 2⁻²² for x ≤ 0, to a relative error of 4e-6."""
     clamped = maximum(exponent, _SMALLEST_EXPONENT)
     rounded = clamped + _ROUNDER
     f = clamped - (rounded - _ROUNDER)
@@ -48,8 +53,26 @@ def _exp2(exponent: Any) -> Any:
 
 
 @helper
-def _patch_distances(pan: Plane, valid: Plane, y: int, columns: Plane, ring: Plane) -> None:
-    width = pan.shape[1]
+def _ring_offsets(ring: Plane, y: int, offsets: Any) -> None:
+    """Where each link of row y is kept, in floats from `ring[0, 0, x]`: at its earlier pixel."""
+    slot, layer, last = ring.strides[0] // 4, ring.strides[1] // 4, ring.shape[0] - 1
+    for k in range(LINKS):
+        offsets[2 * k] = (y & last) * slot + k * layer
+        offsets[2 * k + 1] = ((y - DOWN[k]) & last) * slot + k * layer - RIGHT[k]
+
+
+@helper
+def _fill_row(stack: Plane, y: int, value: float) -> None:
+    for k in range(LINKS):
+        for x in range(-LANES, stack.shape[2] + LANES, LANES):
+            store(stack, (y, k, x), splat(value))
+
+
+@helper
+def _patch_distances(
+    pan: Plane, valid: Plane, has_gaps: bool, y: int, columns: Plane, ring: Plane
+) -> None:
+    height, width = pan.shape
     for k in range(LINKS):
         dy, dx = DOWN[k], RIGHT[k]
         for x in range(0, width + 2, LANES):
@@ -57,80 +80,96 @@ def _patch_distances(pan: Plane, valid: Plane, y: int, columns: Plane, ring: Pla
             level = load(pan, (y, x - 1)) - load(pan, (y + dy, x + dx - 1))
             below = load(pan, (y + 1, x - 1)) - load(pan, (y + dy + 1, x + dx - 1))
             store(columns, (0, x), fma(above, above, fma(level, level, below * below)))
+        safe_until = 0 if has_gaps or y + dy >= height else width - 2 * LANES
         for x in range(0, width, LANES):
             total = load(columns, (0, x)) + load(columns, (0, x + 1)) + load(columns, (0, x + 2))
-            linked = load(valid, (y, x)) * load(valid, (y + dy, x + dx))
-            store(ring, (y % RING, k, x), if_above(linked, 0, total, UNLINKED))
+            if x == 0 or x >= safe_until:
+                linked = load(valid, (y, x)) * load(valid, (y + dy, x + dx))
+                total = if_above(linked, 0, total, UNLINKED)
+            store(ring, (y % RING, k, x), total)
 
 
 @helper
-def _normalised_row(ring: Plane, y: int, rate: float, raw: Any, weights: Plane) -> None:
-    here = y % RING
-    for x in range(0, weights.shape[2], LANES):
+def _add_normalised(ring: Plane, y: int, rate: float, tables: Any, pairs: Plane) -> None:
+    """Add w(p, ·) for each pixel p of a row to W."""
+    in_ring, in_pairs, near, raw = tables
+    _ring_offsets(ring, y, in_ring)
+    _ring_offsets(pairs, y, in_pairs)
+    for x in range(0, pairs.shape[2], LANES):
         # Starting below UNLINKED gives an isolated pixel no weights at all.
         ahead = behind = splat(UNLINKED / 2)
         for k in range(LINKS):
-            ahead = minimum(ahead, load(ring, (here, k, x)))
-            behind = minimum(behind, load(ring, ((y - DOWN[k]) & (RING - 1), k, x - RIGHT[k])))
+            ahead = minimum(ahead, load(ring, (0, 0, x + in_ring[2 * k])))
+            behind = minimum(behind, load(ring, (0, 0, x + in_ring[2 * k + 1])))
         nearest = minimum(ahead, behind)
 
-        total = splat(1)  # the pixel's own weight: that of its nearest neighbour
-        for k in range(LINKS):
-            prefetch(weights, (y + 1, k, x))
-            store(raw, (2 * k, 0), (nearest - load(ring, (here, k, x))) * rate)
-            behind = load(ring, ((y - DOWN[k]) & (RING - 1), k, x - RIGHT[k]))
-            store(raw, (2 * k + 1, 0), (nearest - behind) * rate)
-        for link in range(2 * LINKS):
-            weight = _exp2(load(raw, (link, 0)))
-            store(raw, (link, 0), weight)
-            total += weight
+        count, too_far = 0, fma(nearest, 1.0001, -_SMALLEST_EXPONENT / rate)
+        for link in range(2 * LINKS):  # without a branch, which no CPU could predict
+            near[count] = link
+            count += any_above(too_far, load(ring, (0, 0, x + in_ring[link])))
 
-        share = 1 / total
-        for k in range(LINKS):
-            store(weights, (y, k, x), load(raw, (2 * k, 0)) * share)
-        for k in range(LINKS - 1, -1, -1):
-            pair = (y - DOWN[k], k, x - RIGHT[k])
-            store(weights, pair, fma(load(raw, (2 * k + 1, 0)), share, load(weights, pair)))
+        total = splat(1)  # the pixel's own weight: that of its nearest neighbour
+        for index in range(count):
+            weight = _exp2((nearest - load(ring, (0, 0, x + in_ring[near[index]]))) * rate)
+            store(raw, (index, 0), weight)
+            total += weight
+        share = (1 / UNIT) / total
+        for index in range(count):
+            pair = (0, 0, x + in_pairs[near[index]])
+            store(pairs, pair, fma(load(raw, (index, 0)), share, load(pairs, pair)))
 
 
 @helper
-def _degree_row(weights: Plane, y: int, degree: Plane, breadth: Plane) -> None:
-    for x in range(0, degree.shape[1], LANES):
-        total, squares = splat(0), splat(1e-20)
-        for k in range(LINKS):
-            ahead, behind = load(weights, (y, k, x)), load(weights, (y - DOWN[k], k, x - RIGHT[k]))
-            total += ahead + behind
-            squares += fma(ahead, ahead, behind * behind)
-        store(degree, (y, x), total)
+def _list_row(
+    pairs: Plane, y: int, in_pairs: Any, links: Any, degree: Plane, breadth: Plane
+) -> None:
+    weights, kinds, starts = links
+    _ring_offsets(pairs, y, in_pairs)
+    stop = starts[y, 0] = starts[y - 1, -1] if y else 0
+    for run in range(starts.shape[1] - 1):
+        x, start = run * LANES, stop
+        for link in range(2 * LINKS):
+            kinds[stop] = link
+            stop += any_above(load(pairs, (0, 0, x + in_pairs[link])), 0.5)
+        starts[y, run + 1] = stop
+        total, squares = splat(0), splat(1e-10)
+        for entry in range(start, stop):
+            weight = (load(pairs, (0, 0, x + in_pairs[kinds[entry]])) + 2.0**23) - 2.0**23
+            store_shorts(weights, (entry, 0), weight)
+            total += weight
+            squares = fma(weight, weight, squares)
+        store(degree, (y, x), total * UNIT)
         store(breadth, (y, x), total * total / squares)
 
 
-@kernel(PLANE, PLANE, types.float32, STACK, PLANE, STACK, PLANE, PLANE)
+@kernel(PLANE, PLANE, types.boolean, types.float32, STACK, STACK, PLANE, LINK_LIST, PLANE, PLANE)
 def nonlocal_weights(
     pan: Plane,
     valid: Plane,
+    has_gaps: bool,
     rate: float,
     ring: Plane,
+    pairs: Plane,
     columns: Plane,
-    weights: Plane,
+    links: Any,
     degree: Plane,
     breadth: Plane,
 ) -> None:
-    """Fill `weights` with w(p,q) + w(q,p), where w ∝ 2^(−rate·SSD), and `degree` with their sums.
+    """List W in `links`, where w ∝ 2^(−rate·SSD), and fill `degree` with each pixel's sum of it.
 
     `breadth` gets each pixel's effective number of neighbours, from 1 to 48.
-    `pan` needs one mirrored pixel in its margin; `valid` is 1 or 0. `ring` (RING, LINKS, width)
-    and `columns` (1, width + 2) are working space.
+    `pan` needs one mirrored pixel in its margin; `valid` is 1 or 0. `ring` (RING, LINKS, width),
+    `pairs` (PAIR_RING, LINKS, width) and `columns` (1, width + 2) are working space.
     """
-    height, width = pan.shape
-    for slot in range(RING):
-        for k in range(LINKS):
-            for x in range(-LANES, width + LANES, LANES):
-                store(ring, (slot, k, x), splat(UNLINKED))
-    raw = np.empty((2 * LINKS, LANES), np.float32)
-    for y in range(height + SEARCH_RADIUS):
-        if y < height:
-            _patch_distances(pan, valid, y, columns, ring)
-            _normalised_row(ring, y, rate, raw, weights)
+    height = pan.shape[0]
+    in_ring, in_pairs = np.empty(2 * LINKS, np.int64), np.empty(2 * LINKS, np.int64)
+    near, raw = np.empty(2 * LINKS, np.int64), np.empty((2 * LINKS, LANES), np.float32)
+    for y in range(-SEARCH_RADIUS, height + SEARCH_RADIUS):
+        _fill_row(pairs, y % PAIR_RING, 0.0)
+        if y <= 0:
+            _fill_row(ring, y % RING, UNLINKED)
+        if 0 <= y < height:
+            _patch_distances(pan, valid, has_gaps, y, columns, ring)
+            _add_normalised(ring, y, rate, (in_ring, in_pairs, near, raw), pairs)
         if y >= SEARCH_RADIUS:
-            _degree_row(weights, y - SEARCH_RADIUS, degree, breadth)
+            _list_row(pairs, y - SEARCH_RADIUS, in_pairs, links, degree, breadth)

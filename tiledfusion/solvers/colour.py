@@ -61,9 +61,9 @@ def solve(
     )
 
     current, previous = (
-        planes.scratch(name, (height, len(mixing), width)) for name in ("current", "previous")
+        planes.zeroed_scratch(name, (height, len(mixing), width))
+        for name in ("current", "previous")
     )
-    current[...] = previous[...] = 0
     forces = Forces.zeros([each.sampling for each in observations])
     centre = (1 + _SLOWEST) / 2
     contraction, momentum = ((1 - centre) / centre) ** 2, 1.0

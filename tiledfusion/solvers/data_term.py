@@ -126,8 +126,7 @@ class DataTerm:
 
         down, across = self._grams
         height, width = sampling.shape
-        working = planes.scratch("multipliers", (height, 4, width))
-        working[...] = 0
+        working = planes.zeroed_scratch("multipliers", (height, 4, width))
         line, weighted, next_weighted, step = working.transpose(1, 0, 2)
         multipliers.update_multipliers(
             self._cells,

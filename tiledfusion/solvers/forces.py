@@ -22,6 +22,5 @@ class Forces(NamedTuple):
         span = max(back.weights.shape[1] for back in backs)
         taps = [np.pad(back.weights, ((0, 0), (0, span - back.weights.shape[1]))) for back in backs]
         shape = (max(back.size for back in backs) + span, len(backs), samplings[0].columns.size)
-        wide = planes.scratch("wide", shape)
-        wide[...] = 0
+        wide = planes.zeroed_scratch("wide", shape)
         return cls(wide, np.stack([back.starts for back in backs]), np.stack(taps))

@@ -4,12 +4,20 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tiledfusion import planes
 from tiledfusion.kernels.pixels import grow
 from tiledfusion.kernels.relaxation import neighbour_sums
-from tiledfusion.kernels.weights import LINKS, PATCH_RADIUS, RING, SEARCH_RADIUS, nonlocal_weights
-from tiledfusion.planes import Mask, Plane
+from tiledfusion.kernels.weights import (
+    LINKS,
+    PAIR_RING,
+    PATCH_RADIUS,
+    RING,
+    SEARCH_RADIUS,
+    nonlocal_weights,
+)
+from tiledfusion.planes import LANES, Mask, Plane
 
 REACH = SEARCH_RADIUS + PATCH_RADIUS
 GREY_LEVELS = 255  # h is given on the paper's 8-bit scale
@@ -19,7 +27,7 @@ GREY_LEVELS = 255  # h is given on the paper's 8-bit scale
 class Graph:
     """W(p,q) = w(p,q) + w(q,p) between valid pixels. The thread's next graph overwrites it."""
 
-    weights: Plane
+    links: tuple[NDArray, NDArray, NDArray]  # as `kernels.weights` lists them
     degree: Plane
     breadth: Plane
     valid: Plane
@@ -38,17 +46,28 @@ class Graph:
         framed[0], framed[-1] = framed[1], framed[-2]
         framed[:, 0], framed[:, -1] = framed[:, 1], framed[:, -2]
 
-        weights = planes.scratch("weights", (height, LINKS, width))
+        runs = planes.vectors_in(width)
+        most = height * runs * 2 * LINKS + 1
+        links = (
+            planes.scratch_memory("weights", most * LANES // 2).view(np.uint16).reshape(-1, LANES),
+            planes.scratch_memory("kinds", most // 4 + 1).view(np.uint8),
+            np.zeros((height + 1, runs + 1), np.int64),  # with a row to look ahead to
+        )
         degree, breadth = (planes.scratch(name, pan.shape) for name in ("degree", "breadth"))
         rate = (GREY_LEVELS * unit / peak / h) ** 2 / math.log(2)
-        working_space = planes.scratch("ring", (RING, LINKS, width)), planes.empty((1, width + 2))
-        nonlocal_weights(scaled, inside, rate, *working_space, weights, degree, breadth)
-        return cls(weights, degree, breadth, inside)
+        working_space = (
+            planes.scratch("ring", (RING, LINKS, width)),
+            planes.scratch("pairs", (PAIR_RING, LINKS, width)),
+            planes.empty((1, width + 2)),
+        )
+        has_gaps = valid is not None
+        nonlocal_weights(scaled, inside, has_gaps, rate, *working_space, links, degree, breadth)
+        return cls(links, degree, breadth, inside)
 
     def neighbour_sums(self, images: Plane) -> Plane:
         """W·u for each image of a (row, band, column) stack."""
         padded, out = planes.copy_of(images), planes.empty(images.shape)
-        neighbour_sums(self.weights, padded, out)
+        neighbour_sums(self.links, padded, out)
         return out
 
     def restricted_to(self, valid: Mask | None) -> tuple[Plane, Plane]:

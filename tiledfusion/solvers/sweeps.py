@@ -70,7 +70,11 @@ def solve(
         DataTerm(observation, state.inverse[:, band], forces.wide[:, band])
         for band, observation in enumerate(observations)
     ]
-    broad_shares = np.array([term.broad_share for term in terms], np.float32)
+    rates = planes.scratch("rates", state.current.shape)
+    for band, term in enumerate(terms):
+        relaxation.best_rates(
+            graph.degree, graph.breadth, term.broad_share, state.inverse[:, band], rates[:, band]
+        )
 
     active = np.ones((count, -(-height // BLOCK), planes.vectors_in(width)), bool)
     error = planes.zeros((active.shape[1], count, width))
@@ -83,8 +87,7 @@ def solve(
         limit = _momentum_limit(sweep)
         for band in running:
             terms[band].update(state.current[:, band], active[band], limit)
-        pace = (graph.degree, graph.breadth, broad_shares, np.float32(limit))
-        relaxation.sweep(graph.weights, active, tuple(forces), pace, *state, error)
+        relaxation.sweep(graph.links, active, tuple(forces), limit, *state, rates, error)
         state = state._replace(current=state.previous, previous=state.current)
 
         for band in running:
