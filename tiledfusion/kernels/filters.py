@@ -9,7 +9,7 @@ from typing import Any
 from numba import types
 
 from tiledfusion.kernels.compiler import FLAGS, INDICES, PLANE, TABLE, helper, kernel
-from tiledfusion.kernels.simd import fma, load, load_one, splat, store
+from tiledfusion.kernels.simd import fma, load, load_one, prefetch, splat, store
 from tiledfusion.planes import LANES, Mask, Plane
 
 
@@ -39,9 +39,13 @@ def filter_down(
     source: Plane, starts: Any, taps: Any, wanted: Mask, shift: int, out: Plane
 ) -> None:
     """out[i, x] = Σₜ taps[i, t] · source[starts[i] + t, x]."""
-    for row in range(out.shape[0]):
+    last, span = out.shape[0] - 1, taps.shape[1]
+    for row in range(last + 1):
+        read, next_read = starts[row] + span, starts[min(row + 1, last)] + span
         for run in range(wanted.shape[1]):
             if wanted[row >> shift, run]:
+                for new in range(read, next_read):  # too many streams for the CPU to foresee
+                    prefetch(source, (new, run * LANES))
                 store(out, (row, run * LANES), column_sum(source, starts, taps, row, run * LANES))
 
 

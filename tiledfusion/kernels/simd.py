@@ -194,6 +194,19 @@ def any_above(typer: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def lowest_bit(typer: Any, bits: Any) -> Any:
+    """The position of the lowest set bit of an int64 that is not 0.
+
+    It is unsigned, which spares the test for a negative index.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.cttz(values[0], cgutils.true_bit)
+
+    return types.uint64(types.int64), generate
+
+
+@intrinsic
 def maximum(typer: Any, a: Any, b: Any) -> Any:
     """The larger of a and b; b if either is NaN."""
     return _lanewise(lambda builder, x, y: _select_above(builder, x, y, x, y), a, b)

@@ -1,9 +1,11 @@
 """The nonlocal weights: a 7 × 7 search window and 3 × 3 patches (paper, section 3.3).
 
-Only W(p,q) = w(p,q) + w(q,p) enters the equations. A pixel's link 2k leads to (y + DOWN[k],
-x + RIGHT[k]), and its link 2k + 1 the opposite way. On textured ground few of the 48 weigh anything,
-so the result is a list (weights, kinds, starts) of those that any pixel in a run of 16 has: the
-entries from starts[y, run] to starts[y, run + 1], each a link's number and its 16 weights in UNITs.
+Only W(p,q) = w(p,q) + w(q,p) enters the equations. A pixel's link 2k leads to
+(y + DOWN[k], x + RIGHT[k]), and its link 2k + 1 the opposite way.
+
+On textured ground few of the 48 links weigh anything, so the result (weights, kinds, starts) lists
+only those that some pixel of a run of 16 has. The entries from starts[y, run] to starts[y, run + 1]
+are that run's: each is a link's number, and its 16 weights in UNITs.
 """
 
 from typing import Any
@@ -18,6 +20,7 @@ from tiledfusion.kernels.simd import (
     fma,
     if_above,
     load,
+    lowest_bit,
     maximum,
     minimum,
     splat,
@@ -38,13 +41,13 @@ RING = 4  # rows of distances kept: the current one and SEARCH_RADIUS before it
 PAIR_RING = 8  # rows of W kept: a row is whole SEARCH_RADIUS rows on, and needed as many again
 UNIT = 1 / 65535  # W is at most 1, and the solver's speed is that of reading it
 UNLINKED = 1e30  # the distance to a pixel that is nodata or outside
-_SMALLEST_EXPONENT = -22.0  # from here down a weight is 0, being far below UNIT
+_SMALLEST_EXPONENT = -20.0  # from here down a weight is 0, being well below UNIT
 _ROUNDER = 1.5 * 2**23 + 127  # adding it rounds, and leaves a biased exponent in the lowest bits
 
 
 @helper
 def _exp2(exponent: Any) -> Any:
-    """2ˣ − 2⁻²² for x ≤ 0, to a relative error of 4e-6."""
+    """2ˣ − 2⁻²⁰ for x ≤ 0, to a relative error of 4e-6."""
     clamped = maximum(exponent, _SMALLEST_EXPONENT)
     rounded = clamped + _ROUNDER
     f = clamped - (rounded - _ROUNDER)
@@ -92,7 +95,7 @@ def _patch_distances(
 @helper
 def _add_normalised(ring: Plane, y: int, rate: float, tables: Any, pairs: Plane) -> None:
     """Add w(p, ·) for each pixel p of a row to W."""
-    in_ring, in_pairs, near, raw = tables
+    in_ring, in_pairs, raw = tables
     _ring_offsets(ring, y, in_ring)
     _ring_offsets(pairs, y, in_pairs)
     for x in range(0, pairs.shape[2], LANES):
@@ -103,20 +106,22 @@ def _add_normalised(ring: Plane, y: int, rate: float, tables: Any, pairs: Plane)
             behind = minimum(behind, load(ring, (0, 0, x + in_ring[2 * k + 1])))
         nearest = minimum(ahead, behind)
 
-        count, too_far = 0, fma(nearest, 1.0001, -_SMALLEST_EXPONENT / rate)
-        for link in range(2 * LINKS):  # without a branch, which no CPU could predict
-            near[count] = link
-            count += any_above(too_far, load(ring, (0, 0, x + in_ring[link])))
+        # Gathered as bits, since no CPU could predict a branch on each link.
+        near, too_far = 0, fma(nearest, 1.0001, -_SMALLEST_EXPONENT / rate)
+        for each in range(2 * LINKS - 1, -1, -1):
+            near = 2 * near + any_above(too_far, load(ring, (0, 0, x + in_ring[each])))
 
-        total = splat(1)  # the pixel's own weight: that of its nearest neighbour
-        for index in range(count):
-            weight = _exp2((nearest - load(ring, (0, 0, x + in_ring[near[index]]))) * rate)
-            store(raw, (index, 0), weight)
+        total, left = splat(1), near  # the pixel's own weight is that of its nearest neighbour
+        while left:
+            link, left = lowest_bit(left), left & (left - 1)
+            weight = _exp2((nearest - load(ring, (0, 0, x + in_ring[link]))) * rate)
+            store(raw, (link, 0), weight)
             total += weight
-        share = (1 / UNIT) / total
-        for index in range(count):
-            pair = (0, 0, x + in_pairs[near[index]])
-            store(pairs, pair, fma(load(raw, (index, 0)), share, load(pairs, pair)))
+        share, left = (1 / UNIT) / total, near
+        while left:
+            link, left = lowest_bit(left), left & (left - 1)
+            pair = (0, 0, x + in_pairs[link])
+            store(pairs, pair, fma(load(raw, (link, 0)), share, load(pairs, pair)))
 
 
 @helper
@@ -125,19 +130,19 @@ def _list_row(
 ) -> None:
     weights, kinds, starts = links
     _ring_offsets(pairs, y, in_pairs)
-    stop = starts[y, 0] = starts[y - 1, -1] if y else 0
+    entry = starts[y, 0] = starts[y - 1, -1] if y else 0
     for run in range(starts.shape[1] - 1):
-        x, start = run * LANES, stop
-        for link in range(2 * LINKS):
-            kinds[stop] = link
-            stop += any_above(load(pairs, (0, 0, x + in_pairs[link])), 0.5)
-        starts[y, run + 1] = stop
+        x, left = run * LANES, 0
+        for each in range(2 * LINKS - 1, -1, -1):
+            left = 2 * left + any_above(load(pairs, (0, 0, x + in_pairs[each])), 0.5)
         total, squares = splat(0), splat(1e-10)
-        for entry in range(start, stop):
-            weight = (load(pairs, (0, 0, x + in_pairs[kinds[entry]])) + 2.0**23) - 2.0**23
+        while left:
+            link, left = lowest_bit(left), left & (left - 1)
+            weight = (load(pairs, (0, 0, x + in_pairs[link])) + 2.0**23) - 2.0**23
             store_shorts(weights, (entry, 0), weight)
-            total += weight
-            squares = fma(weight, weight, squares)
+            kinds[np.uint64(entry)] = link
+            total, squares, entry = total + weight, fma(weight, weight, squares), entry + 1
+        starts[y, run + 1] = entry
         store(degree, (y, x), total * UNIT)
         store(breadth, (y, x), total * total / squares)
 
@@ -163,13 +168,13 @@ def nonlocal_weights(
     """
     height = pan.shape[0]
     in_ring, in_pairs = np.empty(2 * LINKS, np.int64), np.empty(2 * LINKS, np.int64)
-    near, raw = np.empty(2 * LINKS, np.int64), np.empty((2 * LINKS, LANES), np.float32)
+    raw = np.empty((2 * LINKS, LANES), np.float32)
     for y in range(-SEARCH_RADIUS, height + SEARCH_RADIUS):
         _fill_row(pairs, y % PAIR_RING, 0.0)
         if y <= 0:
             _fill_row(ring, y % RING, UNLINKED)
         if 0 <= y < height:
             _patch_distances(pan, valid, has_gaps, y, columns, ring)
-            _add_normalised(ring, y, rate, (in_ring, in_pairs, near, raw), pairs)
+            _add_normalised(ring, y, rate, (in_ring, in_pairs, raw), pairs)
         if y >= SEARCH_RADIUS:
             _list_row(pairs, y - SEARCH_RADIUS, in_pairs, links, degree, breadth)

@@ -76,14 +76,17 @@ def _blocks_near(axis: Axis, distance: float) -> NDArray:
 def dilate(flags: Mask, reach: int, axes: Sequence[int] = (0, 1)) -> Mask:
     grown = flags.copy()
     for axis in [*axes] * reach:
-        view = grown.swapaxes(0, axis)
-        view[1:] |= view[:-1].copy()
-        view[:-1] |= view[1:].copy()
+        view, before = grown.swapaxes(0, axis), grown.copy().swapaxes(0, axis)
+        view[1:] |= before[:-1]
+        view[:-1] |= before[1:]
     return grown
 
 
 def _any_in_run(mask: Mask) -> Mask:
-    return np.logical_or.reduceat(mask, np.arange(0, mask.shape[1], LANES), axis=1)
+    padded = np.zeros((len(mask), planes.vectors_in(mask.shape[1]) * LANES), bool)
+    padded[:, : mask.shape[1]] = mask
+    words = padded.view(np.uint64)  # two a run
+    return (words[:, ::2] | words[:, 1::2]) != 0
 
 
 class DataTerm:
@@ -113,11 +116,11 @@ class DataTerm:
         """Update the multipliers that act within `active` blocks; leave half of Bᵀδλ in `wide`."""
         sampling, (rows, columns) = self.observation.sampling, self._blocks
         by_row = np.logical_and.reduce(active[rows])
-        live = np.logical_and.reduce([by_row[:, blocks] for blocks in columns])
+        live = np.logical_and.reduce(np.logical_and.reduce(active.T[columns]).T.copy()[rows])
         if self.observation.measured is not None:
             live &= self.observation.measured
         self._live[...] = live
-        wanted = np.ascontiguousarray(_any_in_run(live))
+        wanted = _any_in_run(live)
         wanted_wide = dilate(by_row, self._runs_read, axes=[1])
         filter_down(
             current, sampling.rows.starts, sampling.rows.weights, wanted_wide, 0, self._wide

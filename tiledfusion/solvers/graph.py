@@ -47,7 +47,7 @@ class Graph:
         framed[:, 0], framed[:, -1] = framed[:, 1], framed[:, -2]
 
         runs = planes.vectors_in(width)
-        most = height * runs * 2 * LINKS + 1
+        most = height * runs * 2 * LINKS
         links = (
             planes.scratch_memory("weights", most * LANES // 2).view(np.uint16).reshape(-1, LANES),
             planes.scratch_memory("kinds", most // 4 + 1).view(np.uint8),
