@@ -12,6 +12,7 @@ from support.scenes import KNOWN, SHIFTS, degrade, ground, largest_difference, p
 import tiledfusion as tf
 from tiledfusion import execution
 from tiledfusion.job import Job
+from tiledfusion.methods.nlvd import Nlvd
 
 SOLVERS = pytest.mark.parametrize("method", ["nlvd", "guided"])
 
@@ -76,6 +77,26 @@ def test_no_seams_with_a_collar(method, sigma):
 @scenes.needs_data
 def test_no_seams_on_real_data(method):
     assert seam(tf.open_scene(scenes.DATA / "giza-bundle"), method, tile=200) <= 0.5
+
+
+@pytest.mark.parametrize("sigma", [1.3, 3])
+def test_only_bright_ground_gets_less_than_the_whole_halo(sigma, monkeypatch):
+    truth = np.random.default_rng(0).uniform(400, 4000, (4, 384, 384))
+    truth[:, :, :150] = 0.3 * truth[:, :, :150] + 100  # just bright enough
+    truth[:, 290:] = 0.1 * ground(94, 384)
+    images, shapes, fuse = pair(*degrade(truth, sigma=sigma)), {}, Nlvd.fuse
+
+    def spy(self, tile, fitted):
+        shapes[tile.corner] = tile.pan.shape
+        return fuse(self, tile, fitted)
+
+    monkeypatch.setattr(Nlvd, "fuse", spy)
+    assert seam(images, tile=128, shift="none", sigma=sigma) <= 0.5
+    bright, dark = (28, 44) if sigma == 1.3 else (36, 60)
+    assert shapes[0, 128 - bright] == (128 + bright, 128 + 2 * bright)
+    assert shapes[256 - bright, 128 - dark] == (128 + bright, 128 + 2 * dark)
+    sharpened(images, tile=128, halo=70, **KNOWN)
+    assert shapes[58, 58] == (268, 268)
 
 
 def test_a_halo_of_four_leaves_seams():

@@ -83,6 +83,14 @@ class Excerpt:
         pan, is_counts = _zero_filled(pan, pan_valid), ms.dtype.kind != "f"
         return cls(layout.axes, pan, pan_valid, covered, bands, present, real, is_counts)
 
+    def cropped(self, window: Window) -> "Excerpt":
+        """With part of the pan, and all of the MS."""
+        if window == self.pan_window:
+            return self
+        part = within(window, self.pan_window)
+        pan, valid = planes.copy_of(self.pan[part]), crop(self.pan_valid, part)
+        return replace(self, pan=pan, pan_valid=valid, pan_window=window)
+
     def without_zeros(self) -> "Excerpt":
         present = [valid_pixels(band, 0) for band in self.ms]
         return replace(self, pan_valid=valid_pixels(self.pan, 0), present=present)

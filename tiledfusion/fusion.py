@@ -1,7 +1,7 @@
 """`pansharpen`: from two labelled images to a lazy fused one."""
 
 import json
-import math
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -143,11 +143,7 @@ def calibrated(
 def plan_tiles(scene: Scene, job: Job, tile: int, halo: int | None) -> TilePlan:
     ratio = max(axis.ratio for axis in scene.layout.axes)
     displacement = job.displacement
-    if halo is None:
-        reach = job.reach(scene.layout.axes)
-        # Up to an MS pixel of shift can leave a tile's edge without a sample of its own.
-        reach += min(displacement, ratio) + 2 * chain.REACH * any(job.warps)
-        halo = 4 * math.ceil(reach / 4)
+    halo = job.halo(scene.layout.axes) if halo is None else halo
     if any(job.warps) and job.method.couples_bands:
         displacement += chain.REACH * ratio
     return TilePlan.of(scene.layout.axes, int(tile), int(halo), displacement)
@@ -163,6 +159,8 @@ def fuse_scene(
 ) -> xr.DataArray:
     job = Job(method, calibration, storage or WORKING)
     plan = plan_tiles(scene, job, tile, halo)
+    if halo is None and not any(job.warps):
+        job = replace(job, trims_halo=job.halo(scene.layout.axes, calibration.peak) < plan.halo)
     extras = {}
     if method.needs_statistics:
         margin = job.displacement + 1

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tiledfusion import chain, planes
+from tiledfusion import chain, halo, planes
 from tiledfusion.calibration.record import Calibration
 from tiledfusion.errors import RunError
 from tiledfusion.excerpt import Excerpt, both, crop
@@ -39,6 +39,7 @@ class Job:
     method: Method
     calibration: Calibration
     storage: Storage
+    trims_halo: bool = False
 
     def __dask_tokenize__(self) -> Any:
         return (
@@ -46,6 +47,7 @@ class Job:
             self.method.parameters,
             self.calibration.to_dict(),
             repr(self.storage),
+            self.trims_halo,
         )
 
     @cached_property
@@ -64,10 +66,17 @@ class Job:
             max(map(abs, band.shift)) + (warp.largest if warp else 0) for band, warp in pairs
         )
 
-    def reach(self, axes: Axes) -> float:
+    def reach(self, axes: Axes, level: float = 0) -> float:
         """The method's, for the most blurred band."""
         sigma = max(band.sigma for band in self.calibration.bands)
-        return self.method.reach(max(axis.ratio for axis in axes), sigma)
+        return self.method.reach_on(level, max(axis.ratio for axis in axes), sigma)
+
+    def halo(self, axes: Axes, darkest: float = 0) -> int:
+        """For ground whose pan is nowhere below `darkest`."""
+        reach = self.reach(axes, darkest / math.sqrt(self.calibration.mean_square))
+        # Up to an MS pixel of shift can leave a tile's edge without a sample of its own.
+        reach += min(self.displacement, max(axis.ratio for axis in axes))
+        return 4 * math.ceil((reach + 2 * chain.REACH * any(self.warps)) / 4)
 
     def _tile(self, excerpt: Excerpt, bands: range, chosen: Sequence[int]) -> Tile:
         """The excerpt holds the scene's `bands`; the tile gets those at the positions `chosen`."""
@@ -158,6 +167,8 @@ class Job:
         if excerpt is None:
             return self.storage.blank(shape)
         window = overlap(core, excerpt.pan_window)
+        if self.trims_halo:
+            excerpt = halo.trimmed(excerpt, window, partial(self.halo, excerpt.axes))
         out = np.empty(shape, self.storage.dtype)
         if window != core:
             out[...] = self.storage.fill

@@ -1,8 +1,9 @@
 """Turns matches on patches into one shift and blur a band."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
+import dask
 import numpy as np
 from numpy.typing import NDArray
 
@@ -60,6 +61,12 @@ def _spread(scores: NDArray, ratios: tuple[float, float]) -> float:
     return float(np.median(spreads)) if spreads else 0.0
 
 
+def for_each_band(estimate: Callable[[int], Estimate], count: int) -> list[Estimate]:
+    """In this process's threads: the sample is here already."""
+    task = dask.delayed(estimate, pure=False)
+    return list(dask.compute(*map(task, range(count)), scheduler="threads"))
+
+
 def search(patches: Patches, local: bool) -> tuple[list[Estimate], float]:
     """Each band's shift and blur, and the patches' disagreement.
 
@@ -67,11 +74,11 @@ def search(patches: Patches, local: bool) -> tuple[list[Estimate], float]:
     """
     scores = correlations(patches, np.zeros(2))
     starts = starting_shifts(scores if local else scores.mean(axis=1), patches.ratios)
-    estimates = [
-        _summarise(refine(patches, band, start, None, "each" if local else "shared"))
-        for band, start in enumerate(starts)
-    ]
-    return estimates, _spread(scores, patches.ratios)
+
+    def estimate(band: int) -> Estimate:
+        return _summarise(refine(patches, band, starts[band], None, "each" if local else "shared"))
+
+    return for_each_band(estimate, len(starts)), _spread(scores, patches.ratios)
 
 
 def at_shift(patches: Patches, band: int, shift: NDArray, sigma: float | None) -> Estimate:

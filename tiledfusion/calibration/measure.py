@@ -157,18 +157,18 @@ def _at_known_positions(
     """Each band's blur if it is not given, and its noise."""
     mean_shift = np.mean([band.shift for band in geometry.bands], axis=0)
     shared = _patches(excerpts, saturation, False, mean_shift)
-    estimates = []
-    for index, (band, warp) in enumerate(
-        zip(geometry.bands, chain.warps_of(geometry), strict=True)
-    ):
-        patches = shared
+    warps = chain.warps_of(geometry)
+
+    def measured(index: int) -> Estimate:
+        band, warp, patches = geometry.bands[index], warps[index], shared
         if warp is not None:
             warped = [chain.in_band_geometry(excerpt, warp) for excerpt in excerpts]
             patches = _patches(warped, saturation, False, band.shift)
         sigma = None if known.sigmas is None else band.sigma
         found = patches and estimate.at_shift(patches, index, np.array(band.shift), sigma)
-        estimates.append(found or defaults[index])
-    return estimates
+        return found or defaults[index]
+
+    return estimate.for_each_band(measured, len(warps))
 
 
 def _report_doubts(estimates: Sequence[Estimate], names: Sequence[str], known: Known) -> None:

@@ -6,6 +6,7 @@ mean of log(1.02 − r²) by reweighted Gauss-Newton steps.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -21,6 +22,7 @@ _LOCAL_WINDOW = 1.2
 _FIRST_SIGMA = 0.6
 _SIGMA_RANGE = (0.15, 1.5)
 
+_BLOCK = 16  # cells
 _CEILING = 1.02
 _MOST_STEPS = 20
 _SETTLED = 0.004  # pan pixels
@@ -59,6 +61,15 @@ def _taps(centres: NDArray, size: int, sigma: float, slopes: bool) -> NDArray:
     return taps
 
 
+def _blocks(taps: NDArray) -> Iterator[tuple[slice, slice]]:
+    """Groups of cells, each with the pixels that its taps reach: most of B is as good as 0."""
+    reached = (taps[0] > 1e-6).any(axis=0)
+    for first in range(0, len(reached), _BLOCK):
+        cells = slice(first, first + _BLOCK)
+        pixels = np.flatnonzero(reached[cells].any(axis=0))
+        yield cells, slice(pixels[0], pixels[-1] + 1)
+
+
 def _predict(
     patches: Patches, image: NDArray, shifts: NDArray, sigma: float, slopes: bool = False
 ) -> NDArray:
@@ -67,11 +78,18 @@ def _predict(
         _taps(patches.centres[axis] + shifts[:, axis, None], image.shape[axis + 1], sigma, slopes)
         for axis in range(2)
     )
-    lines, across = down @ image, across.mT
-    if not slopes:
-        return lines @ across
-    by_rows = lines @ across[0]
-    return np.stack([*by_rows[:2], lines[0] @ across[1], by_rows[2] + lines[0] @ across[2]])
+    lines = np.empty((len(down), len(image), down.shape[2], image.shape[2]), np.float32)
+    for cells, pixels in _blocks(down):
+        np.matmul(down[..., cells, pixels], image[:, pixels], out=lines[:, :, cells])
+    out = np.empty((4 if slopes else 1, *lines.shape[1:3], across.shape[2]), np.float32)
+    for cells, pixels in _blocks(across):
+        part, taps = lines[..., pixels], np.ascontiguousarray(across[..., cells, pixels].mT)
+        by_rows = part @ taps[0]
+        out[:2, ..., cells] = by_rows[:2]
+        if slopes:
+            out[2, ..., cells] = part[0] @ taps[1]
+            out[3, ..., cells] = by_rows[2] + part[0] @ taps[2]
+    return out
 
 
 class _Cells:

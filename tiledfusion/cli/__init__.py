@@ -3,6 +3,7 @@
 Commands import the library only when they run, so that `--help` answers at once.
 """
 
+import gc
 import os
 import signal
 import sys
@@ -76,7 +77,11 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     os.environ.update(dict.fromkeys(_THREAD_POOLS, "1"))
     signal.signal(signal.SIGTERM, _stop)
     warnings.showwarning = _show_warning
+    if arguments is None:  # the process is ours
+        gc.set_threshold(50_000)  # or it is run over and over while the libraries load
     status, message = _run(arguments)
+    if arguments is None:
+        gc.freeze()  # spares a last collection of all that they hold
     if message:
         click.echo(message, err=True)
     sys.exit(status)

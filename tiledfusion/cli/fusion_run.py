@@ -108,7 +108,12 @@ class FusionRun:
             if not given["scheduler"]:
                 use_threads(self._plan.workers)
             fused = fusion.fuse_scene(
-                self._scene, self._method, self._calibration, tiles.tile, tiles.halo, self._storage
+                self._scene,
+                self._method,
+                self._calibration,
+                tiles.tile,
+                given["halo"],
+                self._storage,
             )
             write_raster(
                 Raster.of(fused[:, *self._region], "result"),

@@ -14,7 +14,7 @@ from typing import Any
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from tiledfusion.planes import LANES
 
@@ -272,18 +272,17 @@ def lane_max(typer: Any, a: Any) -> Any:
 
 
 def _define_operator(instruction: str, *operators: Any) -> None:
-    @intrinsic
-    def apply(typer: Any, a: Any, b: Any) -> Any:
-        return _lanewise(lambda builder, x, y: getattr(builder, instruction)(x, y), a, b)
+    """Lowered directly: an overload would be compiled for each pair of operand types."""
 
-    def implement(a: Any, b: Any) -> Any:
-        def implementation(a: Any, b: Any) -> Any:
-            return apply(a, b)
+    def typer(a: Any, b: Any) -> Any:
+        return vector if vector in (a, b) else None
 
-        return implementation if vector in (a, b) else None
-
+    generate = _lanewise(lambda builder, x, y: getattr(builder, instruction)(x, y))[1]
     for each in operators:
-        overload(each, jit_options={"forceinline": True})(implement)
+        type_callable(each)(lambda context: typer)
+        for other in (VectorType, types.Number):
+            lower_builtin(each, VectorType, other)(generate)
+        lower_builtin(each, types.Number, VectorType)(generate)
 
 
 _define_operator("fadd", operator.add, operator.iadd)

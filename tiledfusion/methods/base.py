@@ -65,6 +65,10 @@ class Method(ABC):
         """How far from a pixel, in pan pixels, the inputs still change its value."""
         return interpolation_reach(ratio)
 
+    def reach_on(self, level: float, ratio: float, sigma: float) -> float:
+        """The reach across ground of at least `level` times the pan's root mean square."""
+        return self.reach(ratio, sigma)
+
     def fit(self, sample: Sequence[Tile]) -> Any:
         """Scene-wide statistics from the sample; every tile's `fuse` gets the same ones."""
         return None

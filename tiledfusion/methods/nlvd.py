@@ -15,6 +15,8 @@ from tiledfusion.solvers.graph import Graph
 from tiledfusion.tile import Tile
 
 _GUARD = 1e-4  # of n: where P̃² is smaller, the starting point is ũ and not the ratio
+# Where δP²/n is this large, the ratio term holds each pixel and a third of the decay will do.
+_PINNED, _FINEST_TOL = 0.8, 1e-4
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,10 @@ class Nlvd(Variational):
 
     def decay_length(self, ratio: float, sigma: float) -> float:
         return super().decay_length(ratio, sigma) * max(50 / self.mu, 6.21 / self.delta, 1) ** 0.25
+
+    def reach_on(self, level: float, ratio: float, sigma: float) -> float:
+        is_pinned = self.delta * level**2 >= _PINNED and self.tol >= _FINEST_TOL
+        return self.reach(ratio, sigma) - is_pinned * 2 / 3 * self.decay(ratio, sigma)
 
     def fuse(self, tile: Tile, fitted: None) -> list[Plane]:
         graph = Graph.of(tile.pan, tile.pan_valid, self.h, self.white(tile))

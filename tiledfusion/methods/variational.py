@@ -30,9 +30,11 @@ class Variational(Method):
         spacing of the samples if that is wider."""
         return max(1.7 + 0.6 * sigma, 0.6 * ratio)
 
+    def decay(self, ratio: float, sigma: float) -> float:
+        return self.decay_length(ratio, sigma) * math.log(max(1 / self.tol, 1))
+
     def reach(self, ratio: float, sigma: float) -> float:
-        decay = self.decay_length(ratio, sigma) * math.log(max(1 / self.tol, 1))
-        return graph.REACH + lowpass_reach(ratio, sigma) + decay
+        return graph.REACH + lowpass_reach(ratio, sigma) + self.decay(ratio, sigma)
 
     def white(self, tile: Tile) -> float:
         return self.peak or tile.peak

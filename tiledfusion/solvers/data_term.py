@@ -90,13 +90,18 @@ def _any_in_run(mask: Mask) -> Mask:
 
 
 class DataTerm:
-    def __init__(self, observation: Observation, inverse: Plane, wide: Plane) -> None:
-        """`inverse` is 1/D. `wide`, of MS rows by pan columns, receives each update's result."""
+    def __init__(
+        self, observation: Observation, inverse: Plane, wide: Plane, slot: int = 0
+    ) -> None:
+        """`inverse` is 1/D. `wide`, of MS rows by pan columns, receives each update's result.
+
+        Terms that live at the same time need different `slot`s of the thread's memory.
+        """
         self.observation = observation
         sampling = observation.sampling
         height, width = sampling.shape
         self.broad_share = _broad_share(observation)
-        self._cells = planes.zeros((height, multipliers.LAYERS, width))
+        self._cells = planes.zeroed_scratch(f"cells {slot}", (height, multipliers.LAYERS, width))
         self._cells[:, multipliers.TARGET] = observation.target
         mean_inverse = sampling(inverse, out=self._cells[:, multipliers.MEAN_INVERSE])
         # Too large an ω here only slows the multipliers; too small a one can make them ring.

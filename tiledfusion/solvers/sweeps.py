@@ -67,7 +67,7 @@ def solve(
     observations = [prepare(band, state.band(band)) for band in range(count)]
     forces = Forces.zeros([observation.sampling for observation in observations])
     terms = [
-        DataTerm(observation, state.inverse[:, band], forces.wide[:, band])
+        DataTerm(observation, state.inverse[:, band], forces.wide[:, band], band)
         for band, observation in enumerate(observations)
     ]
     rates = planes.scratch("rates", state.current.shape)
