@@ -1,10 +1,12 @@
 """What this machine can do at best: its memory bandwidth and its arithmetic rate."""
 
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import numba
 import numpy as np
+from numpy.typing import NDArray
 
 from tiledfusion.kernels.simd import fma, lane_sum, load, splat
 from tiledfusion.planes import LANES
@@ -15,7 +17,7 @@ _CHAINS = 6  # enough independent sums to hide the latency of one
 
 
 @numba.njit(nogil=True)
-def _read(values):
+def _read(values: NDArray) -> float:
     a = b = splat(0)
     for x in range(0, values.shape[1], LANES):
         a += load(values, (0, x)) + load(values, (1, x))
@@ -24,7 +26,7 @@ def _read(values):
 
 
 @numba.njit(nogil=True)
-def _multiply_add(values):
+def _multiply_add(values: NDArray) -> float:
     k = load(values, (0, 0))
     a, b, c, d, e, f = k + 1, k + 2, k + 3, k + 4, k + 5, k + 6
     for _ in range(_ROUNDS):
@@ -33,7 +35,7 @@ def _multiply_add(values):
     return lane_sum(a + b + c + d + e + f)
 
 
-def _best_seconds(kernel, threads):
+def _best_seconds(kernel: Callable[[NDArray], float], threads: int) -> float:
     arrays = [np.ones((4, _FLOATS // 4), np.float32) for _ in range(threads)]
     times = []
     with ThreadPoolExecutor(threads) as pool:
@@ -44,11 +46,11 @@ def _best_seconds(kernel, threads):
     return min(times)
 
 
-def bandwidth(threads):
+def bandwidth(threads: int) -> float:
     """Bytes read a second, by all the threads."""
     return threads * 4 * _FLOATS / _best_seconds(_read, threads)
 
 
-def arithmetic(threads):
+def arithmetic(threads: int) -> float:
     """float32 multiply-adds a second, by all the threads."""
     return threads * _ROUNDS * _CHAINS * LANES / _best_seconds(_multiply_add, threads)

@@ -3,20 +3,19 @@
 import numpy as np
 import pytest
 import rasterio
-from scipy import ndimage
 from support import scenes
-from support.scenes import degrade, ground, largest_difference, pair, rmse, sharpened
+from support.scenes import (
+    degrade,
+    displaced,
+    drifting,
+    ground,
+    largest_difference,
+    pair,
+    rmse,
+    sharpened,
+)
 
 import tiledfusion as tf
-
-
-def displaced(truth, positions, **options):
-    """A pair whose band k sees, at pan (y, x), the ground at positions[k]."""
-    seen = [
-        ndimage.map_coordinates(band, where, order=5, mode="reflect")
-        for band, where in zip(truth, positions, strict=True)
-    ]
-    return pair(degrade(truth, **options)[0], degrade(np.array(seen), **options)[1])
 
 
 def rotation(degrees, dx, dy):
@@ -33,11 +32,6 @@ def turned():
     return displaced(
         ground(288), [(d * x + e * y + f, a * x + b * y + c) for a, b, c, d, e, f in AFFINES]
     )
-
-
-def drifting(truth, **options):
-    y, x = np.indices(truth.shape[1:])
-    return displaced(truth, [(y + 1 + 6 * x / x.max(), x + 0.0)] * 4, **options)
 
 
 def test_known_affine_transforms_are_undone(turned):

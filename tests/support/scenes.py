@@ -12,6 +12,7 @@ import xarray as xr
 from affine import Affine
 from rasterio.rpc import RPC
 from reference.operators import Geometry
+from scipy import ndimage
 
 import tiledfusion as tf
 from tiledfusion.quality.landscape import landscape
@@ -106,6 +107,20 @@ def labelled(pixels, ratio=1, corner=(0, 0), nodata=None):
 
 def pair(pan, ms, ratio=4, corner=(0, 0), nodata=None):
     return labelled(pan, nodata=nodata), labelled(ms, ratio, corner, nodata)
+
+
+def displaced(truth, positions, **options):
+    """A pair whose band k sees, at pan (y, x), the ground at positions[k]."""
+    seen = [
+        ndimage.map_coordinates(band, where, order=5, mode="reflect")
+        for band, where in zip(truth, positions, strict=True)
+    ]
+    return pair(degrade(truth, **options)[0], degrade(np.array(seen), **options)[1])
+
+
+def drifting(truth, **options):
+    y, x = np.indices(truth.shape[1:])
+    return displaced(truth, [(y + 1 + 6 * x / x.max(), x + 0.0)] * 4, **options)
 
 
 def sharpened(images, method="nlvd", **options):

@@ -20,14 +20,14 @@ LINK_LIST = types.Tuple((types.uint16[:, ::1], types.uint8[::1], types.int64[:, 
 FORCES = types.Tuple((STACK, types.int64[:, ::1], types.float32[:, :, ::1]))
 
 # dask supplies the threads, hence `nogil`. NumPy's error model lets division vectorise.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _compiling = threading.Lock()
 
 
 def _dispatcher(function: Callable[..., Any], arguments: tuple) -> Any:
     signatures: Any = [arguments] if arguments else None
     try:
-        return numba.njit(signatures, cache=True, **_OPTIONS)(function)
+        return numba.njit(signatures, cache=True, **OPTIONS)(function)
     except RuntimeError as error:
         if "cannot cache" not in str(error):
             raise
@@ -37,7 +37,7 @@ def _dispatcher(function: Callable[..., Any], arguments: tuple) -> Any:
         TiledFusionWarning,
         stacklevel=1,
     )
-    return numba.njit(signatures, **_OPTIONS)(function)
+    return numba.njit(signatures, **OPTIONS)(function)
 
 
 def kernel(*arguments: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -54,6 +54,7 @@ def kernel(*arguments: Any) -> Callable[[Callable[..., Any]], Any]:
                         compiled.append(_dispatcher(function, arguments))
             return compiled[0](*values)
 
+        vars(call)["signature"] = arguments
         return call
 
     return decorate
@@ -65,5 +66,5 @@ def helper(function: Callable[..., Any]) -> Any:
     It may not allocate: that spares the reference counting of its array arguments, which would
     otherwise sit in the callers' inner loops.
     """
-    options = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True, "forceinline": True}
+    options = {**OPTIONS, "_nrt": False, "no_cpython_wrapper": True, "forceinline": True}
     return numba.njit(**options)(function)

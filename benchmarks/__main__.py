@@ -1,0 +1,50 @@
+"""Runs benchmarks, and prints their tables as Markdown. Run nothing else meanwhile."""
+
+import argparse
+import importlib
+import os
+import tempfile
+from pathlib import Path
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # as the command sets it
+
+from benchmarks.harness import Setting
+from benchmarks.scenes import GIZA
+
+NAMES = [
+    "peers",
+    "stages",
+    "variants",
+    "previews",
+    "descent",
+    "vectors",
+    "startup",
+    "full_scene",
+    "scaling",
+    "resume",
+    "quality",
+]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", default=NAMES[:2], help=f"any of {', '.join(NAMES)}")
+    parser.add_argument("--size", type=int, default=8192, help="the scene's side; others scale")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("--folder", type=Path, help="keeps the scenes; a temporary one by default")
+    given = parser.parse_args()
+    if unknown := set(given.names) - set(NAMES):
+        parser.error(f"there is no benchmark {unknown.pop()}")
+    if not GIZA.is_dir():
+        parser.error(f"the scenes are made from {GIZA}, which is absent")
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = (given.folder or Path(temporary)).absolute()
+        folder.mkdir(parents=True, exist_ok=True)
+        for name in given.names:
+            print(f"\n## {name}", flush=True)
+            benchmark = importlib.import_module(f"benchmarks.{name}")
+            benchmark.run(Setting(folder, given.size, given.repeats, given.threads))
+
+
+main()

@@ -1,0 +1,19 @@
+"""Other outputs, inputs, ground and methods, beside the usual run."""
+
+from benchmarks.harness import Setting, race
+
+
+def run(setting: Setting) -> None:
+    setting.warm_up("--method", "guided")
+    setting.warm_up()
+    plain, raw = setting.scene(), ("--compress", "none")
+    commands = {
+        "the usual run": setting.fuse(plain, *raw),
+        "default compression": setting.fuse(plain),
+        "JPEG 2000 input": setting.fuse(setting.scene("jp2"), *raw),
+        "half dark water": setting.fuse(setting.scene("water"), *raw),
+        "half dark land": setting.fuse(setting.scene("dark"), *raw),
+        "`--method guided`": setting.fuse(plain, *raw, "--method", "guided"),
+        "`--memory-limit 600MB`": setting.fuse(plain, *raw, "--memory-limit", "600MB"),
+    }
+    race(setting, commands, "the usual run")
