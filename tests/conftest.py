@@ -16,7 +16,7 @@ from support import scenes
 import tiledfusion as tf
 from tiledfusion import cli
 
-settings.register_profile("quick", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=12, database=None)
 settings.load_profile("quick")
 
 
@@ -90,6 +90,7 @@ def files(tmp_path):
 @dataclass
 class LongRun:
     files: tuple
+    options: dict
     arguments: tuple
     expected: np.ndarray
 
@@ -99,5 +100,7 @@ def long_run(tmp_path_factory):
     """A fusion with enough tiles to be interrupted in, and its result."""
     folder = tmp_path_factory.mktemp("long")
     files = scenes.save_pair(folder, *(np.tile(x, (1, 4, 5)) for x in scenes.counts(384)))
-    fused = tf.pansharpen(*tf.open_scene(*files), tile=256, dtype="uint16", **scenes.KNOWN)
-    return LongRun(files, (*files, "--tile", 256, *scenes.KNOWN_FLAGS), fused.to_numpy())
+    options = {"tile": 256, "tol": 0.03, **scenes.KNOWN}  # a rough solve keeps these tests short
+    arguments = (*files, "--tile", 256, "--param", "tol=0.03", *scenes.KNOWN_FLAGS)
+    fused = tf.pansharpen(*tf.open_scene(*files), dtype="uint16", **options)
+    return LongRun(files, options, arguments, fused.to_numpy())

@@ -113,10 +113,10 @@ def test_a_memory_limit_shrinks_the_plan(long_run, command):
 
 
 def test_progress_goes_to_standard_error(long_run, command, out):
-    result = command("fuse", *long_run.arguments, "-o", out, "--method", "lbf")
+    result = command("fuse", *long_run.arguments, "-o", out)
     assert result.out == "" and "48/48" in result.err
     assert (
-        command("fuse", *long_run.arguments, "-o", out, "--method", "lbf", "--overwrite", "-q").err
+        command("fuse", *long_run.files, "-o", out, "--method", "lbf", "--overwrite", "-q").err
         == ""
     )
 

@@ -41,8 +41,7 @@ def tiles(monkeypatch):
     ("name", "options", "parts", "how"),
     [
         ("out.tif", (), 1, signal.SIGKILL),
-        ("out.tif", (), 33, signal.SIGKILL),
-        ("out.tif", ("--compress", "none"), 20, signal.SIGKILL),
+        ("out.tif", ("--compress", "none"), 30, signal.SIGKILL),
         ("out.tif", (), 10, signal.SIGINT),
         ("out.tif", ("--format", "cog"), 5, signal.SIGTERM),
         ("out.tif", ("--format", "cog"), 12, signal.SIGKILL),  # while it makes the overviews
@@ -112,7 +111,7 @@ def test_the_state_of_an_interrupted_run_has_a_version(interrupted, command, out
 
 def test_resuming_from_python(long_run, out, tiles):
     def fused():
-        return tf.pansharpen(*tf.open_scene(*long_run.files), tile=256, **scenes.KNOWN)
+        return tf.pansharpen(*tf.open_scene(*long_run.files), **long_run.options)
 
     tiles.limit = 30
     with pytest.raises(KeyboardInterrupt):

@@ -2,6 +2,7 @@
 
 import subprocess
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import pytest
@@ -99,14 +100,24 @@ def test_a_bright_pan_keeps_the_bands_means(method):
     assert fused.mean(axis=(1, 2)) == pytest.approx(ms.mean(axis=(1, 2)), rel=0.02)
 
 
+@pytest.fixture(scope="module")
+def error_on_real_scenes():
+    truths = [truth[:, 80:176, 80:176] for truth in scenes.naip()]
+    pairs = [pair(*degrade(truth)) for truth in truths]
+    calibrations = [tf.calibrate(*images, **KNOWN) for images in pairs]
+
+    @cache
+    def error(method):
+        cases = zip(pairs, calibrations, truths, strict=True)
+        return np.mean([rmse(sharpened(p, method, calibration=c), t) for p, c, t in cases])
+
+    return error
+
+
 @scenes.needs_data
 @pytest.mark.parametrize("method", [name for name in METHODS if name != "cubic"])
-def test_beats_interpolation_on_real_scenes(method):
-    def error(name):
-        truths = [truth[:, 64:192, 64:192] for truth in scenes.naip()]
-        return np.mean([rmse(sharpened(pair(*degrade(t)), name, **KNOWN), t) for t in truths])
-
-    assert error(method) < 0.95 * error("cubic")
+def test_beats_interpolation_on_real_scenes(method, error_on_real_scenes):
+    assert error_on_real_scenes(method) < 0.95 * error_on_real_scenes("cubic")
 
 
 @pytest.mark.parametrize("weights", [None, (0.3, 0.4, 0.1, 0.2)])

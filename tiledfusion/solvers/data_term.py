@@ -111,22 +111,28 @@ class DataTerm:
         self._sampled, self._live = planes.zeros(sampling.shape), planes.zeros(sampling.shape)
         self._wide = wide[:height]
         self._dirty = np.zeros((height, planes.vectors_in(wide.shape[1])), bool)
+        self._active = b""
         self._grams = _gram(sampling.rows), _gram(sampling.columns)
         self.reach_in_blocks = math.ceil((_FRINGE + _TAIL) * observation.sigma / BLOCK)
         tail = _TAIL * observation.sigma
         self._runs_read = math.ceil((sampling.columns.weights.shape[1] / 2 - tail) / BLOCK)
         self._blocks = [_blocks_near(axis, tail) for axis in observation.axes]
 
-    def update(self, current: Plane, active: Mask, limit: float) -> None:
-        """Update the multipliers that act within `active` blocks; leave half of Bᵀδλ in `wide`."""
-        sampling, (rows, columns) = self.observation.sampling, self._blocks
-        by_row = np.logical_and.reduce(active[rows])
+    def _restrict_to(self, active: Mask) -> None:
+        """Find the MS pixels whose multipliers act only on `active` blocks, and the runs to do."""
+        rows, columns = self._blocks
         live = np.logical_and.reduce(np.logical_and.reduce(active.T[columns]).T.copy()[rows])
         if self.observation.measured is not None:
             live &= self.observation.measured
-        self._live[...] = live
-        wanted = _any_in_run(live)
-        wanted_wide = dilate(by_row, self._runs_read, axes=[1])
+        self._live[...], self._active = live, active.tobytes()
+        by_row = np.logical_and.reduce(active[rows])
+        self._wanted = _any_in_run(live), dilate(by_row, self._runs_read, axes=[1])
+
+    def update(self, current: Plane, active: Mask, limit: float) -> None:
+        """Update the multipliers that act within `active` blocks; leave half of Bᵀδλ in `wide`."""
+        if active.tobytes() != self._active:
+            self._restrict_to(active)
+        sampling, (wanted, wanted_wide) = self.observation.sampling, self._wanted
         filter_down(
             current, sampling.rows.starts, sampling.rows.weights, wanted_wide, 0, self._wide
         )
