@@ -15,7 +15,7 @@ import tiledfusion as tf
 SIDE = 400  # pan pixels
 
 
-def main(picture, *inputs):
+def main(picture: str, *inputs: str) -> None:
     pan, ms = tf.open_scene(*inputs)
     fused = tf.pansharpen(pan, ms)
 

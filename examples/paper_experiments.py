@@ -7,12 +7,14 @@ order. Each is the truth of a simulated pair, and the figures are means over the
 """
 
 import argparse
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import rasterio
 import xarray as xr
+from numpy.typing import NDArray
 from scipy import ndimage
 
 import tiledfusion as tf
@@ -33,7 +35,7 @@ class Experiment:
     weights: tuple
     is_shifted: bool
 
-    def runs(self):
+    def runs(self) -> list[tuple[str, bool]]:
         """(method, whether the bands are resampled to one grid first)."""
         methods = [name for name in EVERY if all(self.weights) or name not in MIXING]
         in_place = [(name, False) for name in [*DECOUPLED, "guided"] if self.is_shifted]
@@ -49,20 +51,20 @@ EXPERIMENTS = [
 ]
 
 
-def labelled(pixels, size=1):
+def labelled(pixels: NDArray, size: int = 1) -> xr.DataArray:
     centres = {
         axis: size * (np.arange(n) + 0.5) for axis, n in zip("yx", pixels.shape[1:], strict=True)
     }
     return xr.DataArray(pixels, centres, ("band", "y", "x"))
 
 
-def degraded(band, shift, sigma):
+def degraded(band: NDArray, shift: NDArray, sigma: float) -> NDArray:
     centres = np.indices(np.floor_divide(band.shape, RATIO)) * RATIO + (RATIO - 1) / 2
     blurred = ndimage.gaussian_filter(band, sigma)
     return ndimage.map_coordinates(blurred, centres + shift[:, None, None], order=5, mode="reflect")
 
 
-def scores(truth, experiment, sigma):
+def scores(truth: NDArray, experiment: Experiment, sigma: float) -> Iterator[dict[str, float]]:
     truth = truth[: len(experiment.weights)]
     shifts = SHIFTS[: len(truth)] * experiment.is_shifted
     pan = labelled(np.tensordot(experiment.weights, truth, 1)[None])
@@ -83,14 +85,14 @@ def scores(truth, experiment, sigma):
         yield tf.assess(fused[inside], labelled(truth)[inside], ratio=RATIO)
 
 
-def print_table(title, rows):
+def print_table(title: str, rows: dict[str, dict[str, float]]) -> None:
     names = list(next(iter(rows.values())))
     print(f"\n## {title}\n\n| method | {' | '.join(names)} |\n|{' --- |' * (len(names) + 1)}")
     for label, row in rows.items():
         print(f"| {label} | {' | '.join(f'{row[name]:.4f}' for name in names)} |", flush=True)
 
 
-def simulated(references, sigmas):
+def simulated(references: list[NDArray], sigmas: list[float]) -> None:
     for experiment in EXPERIMENTS:
         for sigma in sigmas:
             by_scene = [list(scores(truth, experiment, sigma)) for truth in references]
@@ -105,7 +107,7 @@ def simulated(references, sigmas):
             print_table(f"{experiment.title}, σ = {sigma}", rows)
 
 
-def real(inputs):
+def real(inputs: list[str]) -> None:
     pan, ms = tf.open_scene(*inputs)
     measured = tf.calibrate(pan, ms)
     as_in_paper = tf.calibrate(pan, ms, shift=[band.shift for band in measured.bands], sigma=1.3)
@@ -117,7 +119,7 @@ def real(inputs):
         print_table(f"A real pair, with {title}", rows)
 
 
-def read(path):
+def read(path: Path) -> NDArray:
     with rasterio.open(path) as file:
         if file.count < 4:
             raise SystemExit(f"{path} has {file.count} bands, and four are needed.")
@@ -125,7 +127,7 @@ def read(path):
         return file.read((1, 2, 3, 4), window=((0, height), (0, width))).astype(float)
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("references", type=Path)
     parser.add_argument("--sigma", type=float, nargs="+", default=[1.3, 1.7])

@@ -16,7 +16,7 @@ import tiledfusion as tf
 GIGABYTES_A_CORE = 1.5
 
 
-def arguments():
+def arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("inputs", nargs="+", help="a product, or the pan and the MS files")
     parser.add_argument("-o", "--output", required=True)
@@ -33,7 +33,7 @@ def arguments():
     return parser.parse_args()
 
 
-def main():
+def main() -> None:
     given = arguments()
     # Before the cluster starts: bad input then costs no queue time.
     pan, ms = tf.open_scene(*given.inputs)

@@ -120,6 +120,9 @@ def test_landsat(tmp_path, fuse):
         _, bands = assert_holds([path], pan, ms, ["blue", "green", "red", "nir"])
         assert bands.scale.values == pytest.approx([0.02, 0.03, 0.04, 0.05])
     assert scenes.rmse(fuse(metadata), scenes.ground(127)) < 35
+    metadata.write_bytes(b"")
+    with pytest.raises(tf.InputError, match="names no band file"):
+        tf.open_scene(metadata.parent)
 
 
 def test_an_order_with_several_acquisitions(tmp_path, refusal):

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-from tiledfusion.errors import notify
+from tiledfusion.errors import InputError, notify
 from tiledfusion.labelled.bands import BandInfo
 from tiledfusion.readers.delivery import Member
 from tiledfusion.readers.metadata import RADIANCE_UNIT, number, read_groups, understanding
@@ -36,6 +36,8 @@ def list_scene(metadata: Member) -> list[Listing]:
     """Of the bands that the MTL file names, those that were downloaded."""
     fields = read_groups(metadata)[""]
     named = {band: fields.get(f"FILE_NAME_BAND_{band}") for band in _OLI}
+    if not any(named.values()):
+        raise InputError(f"{metadata} names no band file. Get it again, or remove it.")
     files = {band: file for band, name in named.items() if name and (file := metadata.beside(name))}
     if name := named[_PAN]:
         files[_PAN] = metadata.require(name)
