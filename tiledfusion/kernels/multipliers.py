@@ -34,6 +34,17 @@ def _gram_vector(diagonals: Plane, line: Plane, x: int) -> Any:
     return total
 
 
+@helper
+def _chebyshev(lowest: float, coefficients: Any) -> None:
+    """Each step's shares of the last direction and of the residual, for a spectrum up to 1."""
+    centre, radius = (1 + lowest) / 2, (1 - lowest) / 2
+    ratio, keep, take = radius / centre, 0.0, 1 / centre
+    for iteration in range(len(coefficients)):
+        coefficients[iteration, 0], coefficients[iteration, 1] = keep, take
+        next_ratio = 1 / (2 * centre / radius - ratio)
+        ratio, keep, take = next_ratio, next_ratio * ratio, 2 * next_ratio / radius
+
+
 @kernel(
     STACK,
     PLANE,
@@ -97,28 +108,39 @@ def update_multipliers(
                 store(cells, (y, DIRECTION, x), splat(0))
 
     lowest = min(slack / lane_max(largest) + floor, 0.9)
-    centre, radius = (1 + lowest) / 2, (1 - lowest) / 2
-    ratio, keep, take = radius / centre, 0.0, 1 / centre
     count = min(int((0.6 + limit) / np.sqrt(lowest)) + 1, _MOST_STEPS)
-    for iteration in range(count):
-        for y in range(height):
-            if iteration:
-                _gram_row(gram, weighted, wanted, y, line)
-            for run in range(runs):
-                if wanted[y, run]:
-                    x = run * LANES
-                    gain, so_far = load(cells, (y, GAIN, x)), load(step, (y, x))
-                    left = load(cells, (y, RESIDUAL, x))
-                    if iteration:
-                        left -= fma(gain, _gram_vector(column_diagonals, line, x), so_far * slack)
-                    direction = load(cells, (y, DIRECTION, x)) * keep
-                    direction = fma(left * load(cells, (y, SCALE, x)), take, direction)
-                    so_far += direction
-                    store(cells, (y, DIRECTION, x), direction)
-                    store(step, (y, x), so_far)
-                    store(next_weighted, (y, x), gain * so_far)
-                    if iteration == count - 1:
-                        store(cells, (y, MULTIPLIER, x), load(cells, (y, MULTIPLIER, x)) + so_far)
-        weighted, next_weighted = next_weighted, weighted
-        next_ratio = 1 / (2 * centre / radius - ratio)
-        ratio, keep, take = next_ratio, next_ratio * ratio, 2 * next_ratio / radius
+    coefficients = np.empty((count, 2), np.float32)
+    _chebyshev(lowest, coefficients)
+
+    # All iterations move down the image together, each just behind the rows that it needs from the
+    # one before, so that those are still in the cache.
+    lag = row_taps.shape[1] // 2 + 1
+    for front in range(height + lag * count):
+        for iteration in range(count):
+            y = front - lag * iteration
+            if 0 <= y < height:
+                old, new = (
+                    (weighted, next_weighted) if iteration % 2 == 0 else (next_weighted, weighted)
+                )
+                if iteration:
+                    _gram_row(gram, old, wanted, y, line)
+                keep, take = coefficients[iteration, 0], coefficients[iteration, 1]
+                for run in range(runs):
+                    if wanted[y, run]:
+                        x = run * LANES
+                        gain, so_far = load(cells, (y, GAIN, x)), load(step, (y, x))
+                        left = load(cells, (y, RESIDUAL, x))
+                        if iteration:
+                            left -= fma(
+                                gain, _gram_vector(column_diagonals, line, x), so_far * slack
+                            )
+                        direction = load(cells, (y, DIRECTION, x)) * keep
+                        direction = fma(left * load(cells, (y, SCALE, x)), take, direction)
+                        so_far += direction
+                        store(cells, (y, DIRECTION, x), direction)
+                        store(step, (y, x), so_far)
+                        store(new, (y, x), gain * so_far)
+                        if iteration == count - 1:
+                            store(
+                                cells, (y, MULTIPLIER, x), load(cells, (y, MULTIPLIER, x)) + so_far
+                            )
