@@ -14,6 +14,6 @@ def run(setting: Setting) -> None:
         "half dark water": setting.fuse(setting.scene("water"), *raw),
         "half dark land": setting.fuse(setting.scene("dark"), *raw),
         "`--method guided`": setting.fuse(plain, *raw, "--method", "guided"),
-        "`--memory-limit 600MB`": setting.fuse(plain, *raw, "--memory-limit", "600MB"),
+        "`--memory-limit 700MB`": setting.fuse(plain, *raw, "--memory-limit", "700MB"),
     }
     race(setting, commands, "the usual run")
