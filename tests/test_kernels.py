@@ -96,7 +96,7 @@ def test_sweep(count, limit):
         sampling.transposed.across(step, forces.wide[:7, band])
 
     force = np.stack([view.spread(step) for step in steps], axis=1)
-    share = np.clip(2.1 - 0.04 * graph.breadth, 0.8, 1)
+    share = np.clip(17 / graph.breadth, 0.8, 1)
     rate = (graph.degree * share)[:, None] * inverse
     omega = np.minimum(2 / (1 + np.sqrt(1 - rate**2)), limit)
     spread = current + omega * inverse * force

@@ -55,6 +55,15 @@ def test_hard_ground(kind, sigma):
     assert error(np.rint(pan), np.rint(ms), shifts=SHIFTS, sigma=sigma) < 0.5
 
 
+def test_flat_water_does_not_drift_while_its_shore_settles():
+    pan, ms = degrade(ground(96, 160), sigma=3, noise=2)
+    random = np.random.default_rng(0)
+    # A shore as sharp in the MS as in the pan contradicts the blur, so it settles slowly.
+    pan[:, :, 32:] = random.normal(100, 0.5, (1, 96, 128))
+    ms[:, :, 8:] = random.normal(80, 0.5, (4, 24, 32))
+    assert error(np.rint(pan), np.rint(ms[:1]), sigma=3) < 1e-4 * np.percentile(pan, 99.9)
+
+
 @pytest.mark.parametrize(
     "parameters", [{"mu": 1}, {"mu": 2000}, {"delta": 0.1}, {"delta": 200}, {"h": 30}], ids=str
 )

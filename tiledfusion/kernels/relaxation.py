@@ -33,6 +33,7 @@ BLOCK_SHIFT = 4
 BLOCK = 1 << BLOCK_SHIFT
 SMALLEST_DIAGONAL = 1e-6
 _SLOWEST_RATE = 0.9993
+_LARGEST_CLUSTER = 17  # links; a pixel with more is seldom cut off from its surroundings
 
 # The share of a step that the inexact solve on the MS grid may leave undone.
 _LEFT_OVER = 0.3
@@ -76,12 +77,12 @@ def best_rates(
     """t: the share of the slowest local error that a sweep keeps, at the best momentum ω = 1 + t².
 
     Jacobi's own rate ρ is degree/D for a pixel in a small cluster. Broad links pass only low
-    frequencies, which the data term holds down, so there it falls to `broad_share` of that.
+    frequencies, which the data term holds down, so there it falls toward `broad_share` of that.
     """
     for y in range(out.shape[0]):
         for x in range(0, out.shape[1], LANES):
             at = (y, x)
-            narrowness = minimum(fma(load(breadth, at), -0.04, 2.1), 1)  # below 1 from 28 links
+            narrowness = minimum(_LARGEST_CLUSTER / maximum(load(breadth, at), 1), 1)
             share = maximum(narrowness, broad_share)
             jacobi = minimum(load(degree, at) * share * load(inverse, at), _SLOWEST_RATE)
             store(out, at, jacobi / (1 + sqrt(1 - jacobi * jacobi)))

@@ -97,8 +97,12 @@ def solve(
                 ceiling[band] = max(ceiling[band], _DIVERGED * worst)
             diverged[band] = not worst <= ceiling[band]
             unsettled = (block_errors > _SAFETY * tolerances[band]) & ~diverged[band]
-            still_active = dilate(unsettled, terms[band].reach_in_blocks)
-            own = state.band(band)
+            reach, own = terms[band].reach_in_blocks, state.band(band)
+            # Beside a resting block the multipliers are frozen, and without them dark flat ground
+            # would drift. So a step there only tests whether the block is still settled.
+            rim = active[band] & dilate(~active[band], reach)
+            relaxation.copy_blocks(own.previous, rim & ~unsettled, own.current)
+            still_active = dilate(unsettled, reach)
             # A resting block needs its value in both buffers, since they swap every sweep.
             relaxation.copy_blocks(own.current, active[band] & ~still_active, own.previous)
             active[band] = still_active
