@@ -1,5 +1,6 @@
 """Times whole processes, and prints tables."""
 
+import compileall
 import os
 import statistics
 import subprocess
@@ -11,6 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import tiledfusion
 from benchmarks import scenes
 
 TILEDFUSION = [sys.executable, "-m", "tiledfusion"]
@@ -36,7 +38,8 @@ class Setting:
         return [*TILEDFUSION, "fuse", *inputs, *common, *options]
 
     def warm_up(self, *options: Any) -> None:
-        """Compiles, if that is still to be done."""
+        """Compiles the kernels, and the modules as pip does, if that is still to be done."""
+        compileall.compile_dir(Path(tiledfusion.__file__).parent, quiet=1)
         timed(self.fuse(self.scene(), "--window", "0,0,64,64", "--overwrite", *options))
         self.output.unlink()
 

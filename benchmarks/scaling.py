@@ -3,10 +3,12 @@
 import statistics
 import tempfile
 import time
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from unittest.mock import patch
 
+import numpy as np
 import psutil
 import xarray as xr
 from distributed import Client
@@ -38,12 +40,18 @@ def _measure(
         setting.output.unlink()
         finish = joining.around(JoinedGeoTiff.finish)
         stack.enter_context(patch.object(JoinedGeoTiff, "finish", finish))
-        before = time.perf_counter(), _cpu_seconds(scheduler.pid), time.process_time()
-        tf.write(fused, setting.output)
-        after = time.perf_counter(), _cpu_seconds(scheduler.pid), time.process_time()
+
+        def spent(work: Callable[[], object]) -> np.ndarray:
+            before = time.perf_counter(), _cpu_seconds(scheduler.pid), time.process_time()
+            work()
+            after = time.perf_counter(), _cpu_seconds(scheduler.pid), time.process_time()
+            return np.subtract(after, before)
+
+        idle, busy = spent(lambda: time.sleep(5)), spent(lambda: tf.write(fused, setting.output))
     setting.output.unlink()
-    wall, scheduling, driving = (b - a for a, b in zip(before, after, strict=True))
-    return wall, scheduling, max(driving - joining.seconds, 0), joining.seconds
+    # What they spend while idle does not grow with the tiles.
+    _, scheduling, driving = busy - idle * busy[0] / idle[0]
+    return busy[0], scheduling, max(driving - joining.seconds, 0), joining.seconds
 
 
 def run(setting: Setting) -> None:

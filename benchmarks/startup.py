@@ -21,6 +21,7 @@ def _read_only_copy(folder: Path) -> None:
 
 
 def run(setting: Setting) -> None:
+    setting.warm_up()
     helped = statistics.median(timed([*TILEDFUSION, "--help"]).seconds for _ in range(9))
     command = setting.fuse([GIZA / "pan.tif", GIZA / "ms.tif"], "--overwrite")
     with tempfile.TemporaryDirectory() as name:

@@ -1,6 +1,7 @@
 """Tiled results equal single-image ones, and only the tiles needed are computed."""
 
 import dask
+import dask.array as da
 import numpy as np
 import pytest
 from dask.callbacks import Callback
@@ -134,6 +135,17 @@ def test_an_empty_tile_is_not_solved(solved):
     fused = sharpened(pair(pan, ms, nodata=0), tile=128, **KNOWN)
     assert np.isnan(fused[:, :, 128:]).all() and np.isfinite(fused[:, :, :128]).all()
     assert sorted(solved) == [(0, 0, 4), (128, 0, 4)]
+
+
+@pytest.mark.parametrize("depth", [(0, 2, 3), (0, 0, 2)])
+def test_a_chunks_borders_are_cut_in_one_task(depth):
+    image = da.from_array(np.arange(1200).reshape(1, 30, 40), chunks=(1, 6, 8))
+    haloed, ran = da.overlap.overlap(image, depth, "none"), []
+    with Callback(pretask=lambda key, *_: ran.append(key)):
+        blocks = dict(execution.compute_blocks(haloed))
+    rows = [[blocks[row, column] for column in range(5)] for row in range(5)]
+    assert np.array_equal(np.block(rows), haloed.compute())
+    assert len(ran) <= 3 * len(blocks)
 
 
 def test_batches_compute_each_tile_once_and_share_their_reads(tmp_path, monkeypatch, solved):

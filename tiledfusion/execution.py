@@ -21,6 +21,7 @@ from dask.system import CPU_COUNT
 from dask.task_spec import DataNode
 
 from tiledfusion import cluster
+from tiledfusion.borders import with_merged_borders
 
 Index = tuple[int, int]
 
@@ -46,7 +47,7 @@ def _batches(array: da.Array, wanted: list[Index], size: int) -> Iterator[tuple[
         return index[1] // width, index[0] // height
 
     keys = {index: (array.name, 0, *index) for index in wanted}
-    graph = dict(array.dask.cull(set(keys.values())))
+    graph = with_merged_borders(dict(array.dask.cull(set(keys.values()))))
     last = None
     for _, indices in groupby(sorted(wanted, key=place), place):
         batch = _Batch({keys[index]: index for index in indices}, {}, set())
