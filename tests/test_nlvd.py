@@ -55,6 +55,20 @@ def test_hard_ground(kind, sigma):
     assert error(np.rint(pan), np.rint(ms), shifts=SHIFTS, sigma=sigma) < 0.5
 
 
+@pytest.mark.parametrize("shift", [3.8, -3.8])
+def test_samples_that_nearly_coincide_at_a_mirrored_border(shift):
+    shifts = (shift, shift)
+    pan, ms = degrade(ground(96), shifts=shifts, sigma=1.2, noise=2)
+    assert error(pan, ms, shifts=shifts, sigma=1.2) < 0.5
+
+
+def test_a_flat_cloud_is_not_left_with_what_its_edge_spills():
+    truth = ground(64, 128)
+    truth[:, :, 36:] = 3600
+    pan, ms = degrade(truth, shifts=SHIFTS, sigma=2.5)
+    assert error(np.rint(pan), np.rint(ms), shifts=SHIFTS, sigma=2.5) < 0.5
+
+
 def test_flat_water_does_not_drift_while_its_shore_settles():
     pan, ms = degrade(ground(96, 160), sigma=3, noise=2)
     random = np.random.default_rng(0)

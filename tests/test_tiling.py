@@ -64,6 +64,14 @@ def test_no_seams_on_dark_ground_beside_a_cloud(method, sigma):
     assert seam(images, method, shift=SHIFTS, sigma=sigma) <= 0.5
 
 
+def test_no_seams_when_a_cloud_begins_just_beyond_the_halo():
+    sigma, halo = 2.3, 52
+    truth = ground(96, 256) * 0.1
+    truth[:, :, 128 + halo :] += 3600
+    images = pair(*degrade(truth, sigma=sigma, noise=1))
+    assert seam(images, tile=128, halo=halo, shift="none", sigma=sigma) <= 0.5
+
+
 @SOLVERS
 @pytest.mark.parametrize("sigma", [1.3, 3])
 def test_no_seams_with_a_collar(method, sigma):
@@ -93,7 +101,7 @@ def test_only_bright_ground_gets_less_than_the_whole_halo(sigma, monkeypatch):
 
     monkeypatch.setattr(Nlvd, "fuse", spy)
     assert seam(images, tile=128, shift="none", sigma=sigma) <= 0.5
-    bright, dark = (28, 44) if sigma == 1.3 else (36, 60)
+    bright, dark = (32, 44) if sigma == 1.3 else (48, 60)
     assert shapes[0, 128 - bright] == (128 + bright, 128 + 2 * bright)
     assert shapes[256 - bright, 128 - dark] == (128 + bright, 128 + 2 * dark)
     sharpened(images, tile=128, halo=70, **KNOWN)

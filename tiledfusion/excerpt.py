@@ -67,6 +67,8 @@ class Excerpt:
     present: list[Mask | None]
     ms_window: Window
     is_counts: bool  # the MS came as integers
+    # Pan pixels at the start and the end of each axis whose MS samples are not to be used.
+    unsampled: tuple[tuple[int, int], ...] = ((0, 0), (0, 0))
 
     @classmethod
     def of(

@@ -1,16 +1,15 @@
-"""Drops the part of a tile's halo that its ground does not need.
-
-The derived halo is sized for dark ground, and is a fifth of a tile's work.
-"""
+"""Drops the parts of a tile's halo that would do harm, or that its ground does not need."""
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 from tiledfusion.excerpt import Excerpt
 from tiledfusion.geometry.axes import Window
 from tiledfusion.planes import Plane
 
 _BLOCK = 8  # pan pixels; darker specks are held in place by what is round them
+_FOOTPRINT = 3  # in σ: how far an MS sample sees
 
 
 def _darkest(strip: Plane) -> float:
@@ -23,7 +22,10 @@ def _darkest(strip: Plane) -> float:
 
 
 def trimmed(excerpt: Excerpt, core: Window, needed: Callable[[float], float]) -> Excerpt:
-    """`needed(darkest)` is the halo for one side. Nodata counts as dark."""
+    """The derived halo is sized for dark ground, and is a fifth of a tile's work.
+
+    `needed(darkest)` is the halo for one side. Nodata counts as dark.
+    """
     kept = []
     for axis, (held, own) in enumerate(zip(excerpt.pan_window, core, strict=True)):
         pan = excerpt.pan.swapaxes(0, axis)
@@ -34,3 +36,17 @@ def trimmed(excerpt: Excerpt, core: Window, needed: Callable[[float], float]) ->
         )
         kept.append(held[max(first - before, 0) : last + after])
     return excerpt.cropped((kept[0], kept[1]))
+
+
+def without_cut_samples(excerpt: Excerpt, core: Window, sigma: float) -> Excerpt:
+    """Leave out the MS samples that see ground beyond the halo.
+
+    No image of the tile explains them, and a solver that tried would ring far into the core.
+    """
+    margins = []
+    for axis, held, own in zip(excerpt.axes, excerpt.pan_window, core, strict=True):
+        width, scene = math.ceil(_FOOTPRINT * sigma + axis.ratio / 2), axis.covered()
+        before = min(width, own.start - held.start) if held.start > scene.start else 0
+        after = min(width, held.stop - own.stop) if held.stop < scene.stop else 0
+        margins.append((before, after))
+    return replace(excerpt, unsampled=tuple(margins))

@@ -24,11 +24,11 @@ from tiledfusion.tile import Band, Tile
 def _placed(excerpt: Excerpt, shift: Sequence[float]) -> tuple[Axes, tuple[slice, slice]]:
     """The MS pixels that lie over the excerpt's pan once shifted: their axes and their slices."""
     axes, slices = [], []
-    for axis, pan, held, each in zip(
-        excerpt.axes, excerpt.pan_window, excerpt.ms_window, shift, strict=True
+    for axis, pan, held, each, (before, after) in zip(
+        excerpt.axes, excerpt.pan_window, excerpt.ms_window, shift, excerpt.unsampled, strict=True
     ):
         local = axis.shifted(each).window(pan, held)
-        cells = local.ms_under(range(len(pan)))
+        cells = local.ms_under(range(before, len(pan) - after))
         axes.append(local.window(range(len(pan)), cells))
         slices.append(slice(cells.start, cells.stop))
     return (axes[0], axes[1]), (slices[0], slices[1])
@@ -66,10 +66,13 @@ class Job:
             max(map(abs, band.shift)) + (warp.largest if warp else 0) for band, warp in pairs
         )
 
+    @cached_property
+    def _largest_sigma(self) -> float:
+        return max(band.sigma for band in self.calibration.bands)
+
     def reach(self, axes: Axes, level: float = 0) -> float:
         """The method's, for the most blurred band."""
-        sigma = max(band.sigma for band in self.calibration.bands)
-        return self.method.reach_on(level, max(axis.ratio for axis in axes), sigma)
+        return self.method.reach_on(level, max(axis.ratio for axis in axes), self._largest_sigma)
 
     def halo(self, axes: Axes, darkest: float = 0) -> int:
         """For ground whose pan is nowhere below `darkest`."""
@@ -169,6 +172,8 @@ class Job:
         window = overlap(core, excerpt.pan_window)
         if self.trims_halo:
             excerpt = halo.trimmed(excerpt, window, partial(self.halo, excerpt.axes))
+        if self.method.fits_samples:
+            excerpt = halo.without_cut_samples(excerpt, window, self._largest_sigma)
         out = np.empty(shape, self.storage.dtype)
         if window != core:
             out[...] = self.storage.fill

@@ -36,7 +36,7 @@ _SLOWEST_RATE = 0.9993
 _LARGEST_CLUSTER = 17  # links; a pixel with more is seldom cut off from its surroundings
 
 # The share of a step that the inexact solve on the MS grid may leave undone.
-_LEFT_OVER = 0.3
+LEFT_OVER = 0.3
 _FLOAT = types.float32
 
 
@@ -107,7 +107,7 @@ def _spread_row(state: Any, limit: float, forces: Any, active: Mask, y: int) -> 
                 step = _momentum(load(rates, at), limit) * load(inverse, at) * force
                 store(source, at, load(source, at) + force)
                 store(current, at, load(current, at) + step)
-                record_largest(error, (block, band, x), step * _LEFT_OVER)
+                record_largest(error, (block, band, x), step * LEFT_OVER)
 
 
 @helper
@@ -153,7 +153,7 @@ def _advance(state: Any, limit: float, at: Any, neighbours: Any) -> None:
     new = fma(momentum, (load(source, at) + neighbours) * load(inverse, at) - old, old)
     store(previous, at, new)
     # How many such steps the slowest local mode still is from its limit; ρ/(1 − ρ) is 2t/(1 − t)².
-    steps_left = rate * fma(momentum, -2, 4) / ((1 - rate) * (1 - rate) * momentum) + _LEFT_OVER
+    steps_left = rate * fma(momentum, -2, 4) / ((1 - rate) * (1 - rate) * momentum) + LEFT_OVER
     cell = (at[0] >> BLOCK_SHIFT, at[1], at[2])
     record_largest(error, cell, (new - load(current, at)) * steps_left)
 

@@ -15,7 +15,7 @@ from tiledfusion.solvers.graph import Graph
 from tiledfusion.tile import Tile
 
 _GUARD = 1e-4  # of n: where P̃² is smaller, the starting point is ũ and not the ratio
-# Where δP²/n is this large, the ratio term holds each pixel and a third of the decay will do.
+# Where δP²/n is this large, the ratio term holds each pixel: three fifths of the decay will do.
 _PINNED, _FINEST_TOL = 0.8, 1e-4
 
 
@@ -35,7 +35,7 @@ class Nlvd(Variational):
 
     def reach_on(self, level: float, ratio: float, sigma: float) -> float:
         is_pinned = self.delta * level**2 >= _PINNED and self.tol >= _FINEST_TOL
-        return self.reach(ratio, sigma) - is_pinned * 2 / 3 * self.decay(ratio, sigma)
+        return self.reach(ratio, sigma) - is_pinned * 2 / 5 * self.decay(ratio, sigma)
 
     def fuse(self, tile: Tile, fitted: None) -> list[Plane]:
         graph = Graph.of(tile.pan, tile.pan_valid, self.h, self.white(tile))

@@ -16,6 +16,7 @@ from tiledfusion.tile import Band, Tile
 
 @dataclass(frozen=True)
 class Variational(Method):
+    fits_samples = True
     working_bytes = (140, 30)
 
     tol: float = parameter(1e-4, "the largest error aimed for, as a fraction of peak")

@@ -18,6 +18,7 @@ from tiledfusion.operators import Separable
 from tiledfusion.planes import LANES, Mask, Plane
 
 _TYPICAL_DEGREE = 2
+_END = 8  # MS pixels that a border can affect
 # In σ: a multiplier acts on pixels up to _TAIL away, and must follow those within _FRINGE. Were
 # it held while they move, dark flat ground would drift unnoticed.
 _FRINGE, _TAIL = 2.0, 2.9
@@ -41,7 +42,16 @@ class _Gram:
 
     taps: Taps
     diagonals: Plane
-    floor: float  # the response at the Nyquist frequency, over that at 0
+    floor: float  # its smallest eigenvalue, relative to its row sums
+
+
+def _smallest_eigenvalue(diagonals: NDArray, first: int, stop: int) -> float:
+    """Of the outputs from `first` to `stop`, relative to their row sums."""
+    outputs, reach = np.arange(first, stop), len(diagonals) // 2
+    lags = outputs[:, None] - outputs
+    matrix = diagonals[reach + np.clip(lags, -reach, reach), outputs] * (np.abs(lags) <= reach)
+    scale = diagonals[:, outputs].sum(axis=0) ** -0.5
+    return float(np.linalg.eigvalsh(matrix * np.outer(scale, scale))[0])
 
 
 @lru_cache(maxsize=128)
@@ -54,7 +64,10 @@ def _gram(taps: Taps) -> _Gram:
     outputs = np.arange(count)
     banded = Taps.from_entries(outputs, outputs + lags, diagonals, (count, count))
     middle = diagonals[:, count // 2]
-    floor = max(float(middle @ (-1.0) ** lags[:, 0]) / middle.sum(), 0)
+    at_nyquist = float(middle @ (-1.0) ** lags[:, 0]) / middle.sum()
+    # At a mirrored border two samples can nearly coincide, and are then hard to tell apart.
+    ends = ((0, min(_END, count)), (max(count - _END, 0), count))
+    floor = max(min(at_nyquist, *(_smallest_eigenvalue(diagonals, *end) for end in ends)), 0)
     return _Gram(banded, planes.copy_of(diagonals), floor)
 
 

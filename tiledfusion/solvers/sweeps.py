@@ -90,13 +90,15 @@ def solve(
         relaxation.sweep(graph.links, active, tuple(forces), limit, *state, rates, error)
         state = state._replace(current=state.previous, previous=state.current)
 
+        # The first step is the largest, and what it spills into a quiet block is all error.
+        trust = 1 if sweep else relaxation.LEFT_OVER
         for band in running:
             relaxation.take_block_errors(error[:, band], block_errors)
             worst = block_errors.max()
             if sweep < 2:
                 ceiling[band] = max(ceiling[band], _DIVERGED * worst)
             diverged[band] = not worst <= ceiling[band]
-            unsettled = (block_errors > _SAFETY * tolerances[band]) & ~diverged[band]
+            unsettled = (block_errors > _SAFETY * trust * tolerances[band]) & ~diverged[band]
             reach, own = terms[band].reach_in_blocks, state.band(band)
             # Beside a resting block the multipliers are frozen, and without them dark flat ground
             # would drift. So a step there only tests whether the block is still settled.
