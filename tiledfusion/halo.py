@@ -9,7 +9,7 @@ from tiledfusion.geometry.axes import Window
 from tiledfusion.planes import Plane
 
 _BLOCK = 8  # pan pixels; darker specks are held in place by what is round them
-_FOOTPRINT = 3  # in σ: how far an MS sample sees
+_FOOTPRINT = 3  # in σ; the blur's whole reach would cost more of the halo than its tail does harm
 
 
 def _darkest(strip: Plane) -> float:

@@ -59,7 +59,7 @@ class Method(ABC):
     summary: ClassVar[str]  # when to use it, in a line
     couples_bands: ClassVar[bool] = False
     spreads_nodata: ClassVar[bool] = True  # if it couples bands: one band's gap is a gap in all
-    fits_samples: ClassVar[bool] = False  # it solves for Bu = y, which amplifies a misfit
+    fits_samples: ClassVar[bool] = False  # it solves Bu = y to convergence, amplifying misfits
     working_bytes: ClassVar[tuple[int, int]] = (60, 24)  # a pan pixel, and for each band
 
     def reach(self, ratio: float, sigma: float) -> float:

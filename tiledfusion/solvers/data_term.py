@@ -45,10 +45,9 @@ class _Gram:
     floor: float  # its smallest eigenvalue, relative to its row sums
 
 
-def _smallest_eigenvalue(diagonals: NDArray, first: int, stop: int) -> float:
-    """Of the outputs from `first` to `stop`, relative to their row sums."""
-    outputs, reach = np.arange(first, stop), len(diagonals) // 2
-    lags = outputs[:, None] - outputs
+def _smallest_eigenvalue(diagonals: NDArray, outputs: NDArray) -> float:
+    """Among these outputs, relative to their row sums."""
+    lags, reach = outputs[:, None] - outputs, len(diagonals) // 2
     matrix = diagonals[reach + np.clip(lags, -reach, reach), outputs] * (np.abs(lags) <= reach)
     scale = diagonals[:, outputs].sum(axis=0) ** -0.5
     return float(np.linalg.eigvalsh(matrix * np.outer(scale, scale))[0])
@@ -66,8 +65,8 @@ def _gram(taps: Taps) -> _Gram:
     middle = diagonals[:, count // 2]
     at_nyquist = float(middle @ (-1.0) ** lags[:, 0]) / middle.sum()
     # At a mirrored border two samples can nearly coincide, and are then hard to tell apart.
-    ends = ((0, min(_END, count)), (max(count - _END, 0), count))
-    floor = max(min(at_nyquist, *(_smallest_eigenvalue(diagonals, *end) for end in ends)), 0)
+    at_ends = [_smallest_eigenvalue(diagonals, end) for end in (outputs[:_END], outputs[-_END:])]
+    floor = max(min(at_nyquist, *at_ends), 0)
     return _Gram(banded, planes.copy_of(diagonals), floor)
 
 
