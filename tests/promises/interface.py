@@ -2,8 +2,14 @@
 
 import dataclasses
 import inspect
+import re
 
 import click
+
+
+def _shown(value):
+    """Without a function's place in memory."""
+    return re.sub(" at 0x[0-9a-f]+", "", repr(value))
 
 
 def parameters_of(function):
@@ -11,7 +17,7 @@ def parameters_of(function):
         {
             "name": parameter.name,
             "kind": parameter.kind.name,
-            "default": None if parameter.default is parameter.empty else repr(parameter.default),
+            "default": None if parameter.default is parameter.empty else _shown(parameter.default),
         }
         for parameter in inspect.signature(function).parameters.values()
     ]

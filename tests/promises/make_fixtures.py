@@ -1,7 +1,7 @@
-"""Records what release ea80f8b offers and stores, in the folder `released` beside this file.
+"""Records what a release offers and stores, in the folder `released` beside this file.
 
-    git worktree add ../release ea80f8b
-    PYTHONPATH=../release python tests/promises/make_fixtures.py
+    git worktree add ../release 12b590f
+    PYTHONPATH=../release python tests/promises/make_fixtures.py 12b590f
 
 Run it only to record more. A test that fails on these files is mended in the library.
 """
@@ -23,7 +23,7 @@ import tiledfusion as tf
 from tiledfusion.cli import commands
 from tiledfusion.methods import METHODS, base
 
-FOLDER = Path(__file__).absolute().parent / "released"
+HERE = Path(__file__).absolute().parent
 PAIR = "pan.tif ms.tif"
 
 
@@ -44,7 +44,7 @@ def add_drift(path):
 
 def store_outputs():
     run(f"fuse {PAIR} -o nlvd.tif --method nlvd --save-calibration calibration.json")
-    run(f"fuse {PAIR} -o nlvd.zarr --calibration calibration.json --window 0,0,16,16")
+    run(f"fuse {PAIR} -o nlvd.zarr --method nlvd --calibration calibration.json --window 0,0,16,16")
     run(f"info {PAIR} --shift local --save-calibration local.json")
     add_drift("local.json")
     run(f"fuse {PAIR} -o local.tif --method cubic --calibration local.json --bands 1")
@@ -72,6 +72,11 @@ def describe():
             if inspect.isclass(value) and issubclass(value, Exception)
         },
         "classes": {"Calibration": members_of(tf.Calibration), "Method": members_of(base.Method)},
+        "method_helpers": {
+            name: parameters_of(value) if inspect.isfunction(value) else None
+            for name, value in vars(base).items()
+            if getattr(value, "__module__", None) == base.__name__ and not name.startswith("_")
+        },
         "methods": {
             name: {field.name: field.default for field in dataclasses.fields(method)}
             for name, method in METHODS.items()
@@ -83,11 +88,12 @@ def describe():
 
 
 if __name__ == "__main__":
-    if hasattr(tf, "fuse") or not (Path(tf.__file__).parent / "chain.py").exists():
-        sys.exit("This is not release ea80f8b. Put a checkout of it on PYTHONPATH.")
-    shutil.rmtree(FOLDER, ignore_errors=True)
-    FOLDER.mkdir()
-    os.chdir(FOLDER)
+    if Path(tf.__file__).is_relative_to(HERE.parents[1]):
+        sys.exit("This is today's package. Put a checkout of the release on PYTHONPATH.")
+    folder = HERE / "released" / sys.argv[1]
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir()
+    os.chdir(folder)
     make_scene(Path())
     store_outputs()
     Path("interface.json").write_text(json.dumps(describe(), indent=1) + "\n")

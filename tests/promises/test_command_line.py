@@ -1,4 +1,4 @@
-"""Scripts that were written for the release's command still run, and parse what it prints."""
+"""Scripts that were written for a release's command still run, and parse what it prints."""
 
 import csv
 import json
@@ -10,15 +10,15 @@ import tiledfusion as tf
 from tiledfusion import cli
 
 from .interface import flags_of, key_paths
-from .release import FOLDER, INTERFACE, read_json
+from .release import FIRST, each_release, folder_of, interface_of, read_json, released
 
 
 @pytest.fixture
 def calibrated(inputs):
-    return (*inputs, "--calibration", FOLDER / "calibration.json")
+    return (*inputs, "--calibration", folder_of(FIRST) / "calibration.json")
 
 
-@pytest.mark.parametrize(("name", "flags"), INTERFACE["commands"].items())
+@pytest.mark.parametrize(("name", "flags"), released("commands"))
 def test_commands_keep_their_flags(name, flags):
     current = flags_of(cli.commands.commands[name])
     assert {flag: current.get(flag) for flag in flags} == flags
@@ -29,16 +29,19 @@ def test_the_top_level_flags_answer(command, flag):
     assert "tiledfusion" in command(flag).out
 
 
-def test_info_keeps_its_json_keys(command, inputs):
+@each_release
+def test_info_keeps_its_json_keys(release, command, inputs):
     printed = json.loads(command("info", *inputs, "--json").out)
-    assert set(INTERFACE["json_keys"]["info"]) <= key_paths(printed)
+    assert set(interface_of(release)["json_keys"]["info"]) <= key_paths(printed)
 
 
-def test_assess_keeps_its_json_keys_and_their_meaning(command, inputs, calibrated):
+@each_release
+def test_assess_keeps_its_json_keys_and_their_meaning(release, command, inputs):
+    calibrated = (*inputs, "--calibration", folder_of(release) / "calibration.json")
     against = ("--reference", inputs[0].with_name("truth.tif"), "--inputs", *calibrated)
-    printed = json.loads(command("assess", FOLDER / "nlvd.tif", *against, "--json").out)
-    released = INTERFACE["indices"]
-    assert {key: printed.get(key) for key in released} == pytest.approx(released, rel=1e-3)
+    printed = json.loads(command("assess", folder_of(release) / "nlvd.tif", *against, "--json").out)
+    indices = interface_of(release)["indices"]
+    assert {key: printed.get(key) for key in indices} == pytest.approx(indices, rel=1e-3)
 
 
 @pytest.fixture
@@ -51,18 +54,22 @@ def compare(command, calibrated, tmp_path):
     return run
 
 
-def test_compare_keeps_its_json_table(compare):
-    table, released = json.loads(compare("table.json")), read_json("table.json")
-    assert key_paths(released) <= key_paths(table)
+@each_release
+def test_compare_keeps_its_json_table(release, compare):
+    table, stored = json.loads(compare("table.json")), read_json(release, "table.json")
+    assert key_paths(stored) <= key_paths(table)
     for key in ("version", "inputs", "bands", "window"):
-        assert table[key] == released[key]
+        assert table[key] == stored[key]
 
 
-def test_compare_keeps_its_csv_columns(compare):
+@each_release
+def test_compare_keeps_its_csv_columns(release, compare):
     rows = list(csv.DictReader(compare("table.csv").splitlines()))
-    released = list(csv.DictReader((FOLDER / "table.csv").read_text("utf-8").splitlines()))
-    assert released[0].keys() <= rows[0].keys()
-    assert [row["method"] for row in rows] == [row["method"] for row in released]
+    stored = list(
+        csv.DictReader((folder_of(release) / "table.csv").read_text("utf-8").splitlines())
+    )
+    assert stored[0].keys() <= rows[0].keys()
+    assert [row["method"] for row in rows] == [row["method"] for row in stored]
 
 
 @pytest.mark.parametrize("fault", ["no command", "no inputs", "unknown flag", "unknown method"])

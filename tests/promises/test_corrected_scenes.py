@@ -1,6 +1,5 @@
-"""Interrupted runs of the release, on scenes that it read or fused otherwise than we do today."""
+"""The first release's interrupted runs, on scenes that it read or fused otherwise than we do."""
 
-import json
 import subprocess
 import sys
 from pathlib import Path
@@ -12,12 +11,8 @@ from rasterio.enums import ColorInterp
 from support import scenes
 
 import tiledfusion as tf
-from promises.test_interrupted_runs import (
-    DRIVER,
-    ROUGH,
-    equals_a_new_run,
-    fused_tiles,  # noqa: F401
-)
+
+from .runs import begin, equals_a_new_run
 
 BROVEY = ["--method", "brovey"]
 STOPPED_WRITE = """
@@ -37,7 +32,7 @@ def wide_pair():
 
 def cut_pan(folder):
     pan, ms = wide_pair()
-    return [*scenes.save_pair(folder, pan[:, :96], ms), "--method", "nlvd", *ROUGH]
+    return [*scenes.save_pair(folder, pan[:, :96], ms), "--method", "nlvd", "--param", "tol=0.03"]
 
 
 def nir_tagged_as_alpha(folder):
@@ -81,7 +76,7 @@ UNCHANGED = [shared_rpcs, whole_number_nodata]
 
 
 @pytest.fixture(scope="module")
-def runs(release, tmp_path_factory):
+def runs(first_release, tmp_path_factory):
     folder = tmp_path_factory.mktemp("runs")
     common = ["--tile", 512, "--workers", 1, "--quiet", *scenes.KNOWN_FLAGS]
     commands = {}
@@ -89,20 +84,22 @@ def runs(release, tmp_path_factory):
         own = Path(folder, make.__name__)
         words = ("fuse", *make(own), *common, "-o", own / "out.tif")
         commands[make.__name__] = [str(word) for word in words]
-    subprocess.run([sys.executable, "-c", DRIVER, json.dumps(commands)], cwd=release, check=True)
+    begin(first_release, commands)
     return commands
 
 
 @pytest.mark.parametrize("make", CORRECTED + UNCHANGED)
-def test_tiles_are_kept_only_if_they_are_still_right(make, runs, command, fused_tiles):  # noqa: F811
+def test_tiles_are_kept_only_if_they_are_still_right(make, runs, command, fused_tiles):
     arguments = runs[make.__name__]
     assert ("made again" in command(*arguments, "--resume").err) == (make in CORRECTED)
     assert len(fused_tiles) == (2 if make in CORRECTED else 1)
     assert equals_a_new_run(command, arguments)
 
 
-def test_a_write_of_a_fused_array_starts_again(release, files, out, tmp_path):
-    subprocess.run([sys.executable, "-c", STOPPED_WRITE, *files, out], cwd=release, check=True)
+def test_a_write_of_a_fused_array_starts_again(first_release, files, out, tmp_path):
+    subprocess.run(
+        [sys.executable, "-c", STOPPED_WRITE, *files, out], cwd=first_release, check=True
+    )
     fused = tf.pansharpen(*tf.open_scene(*files), "brovey", **scenes.KNOWN)
     with pytest.warns(tf.TiledFusionWarning, match="made again"):
         tf.write(fused, out, resume=True)

@@ -1,8 +1,9 @@
-"""A run knows its inputs by their dask names, so a delivery's must stay the release's."""
+"""A run knows its inputs by their dask names, so a delivery's must stay the releases'."""
 
 import subprocess
 import sys
 
+import pytest
 from support import products
 from support.scenes import counts
 
@@ -17,7 +18,9 @@ for path in sys.argv[1:]:
 """
 
 
-def test_deliveries_keep_their_dask_names(release, tmp_path):
+@pytest.mark.parametrize("exported", ["first_release", "second_release"])
+def test_deliveries_keep_their_dask_names(exported, request, tmp_path):
+    release = request.getfixturevalue(exported)
     folders = [tmp_path / name for name in ("sensor", "ortho", "maxar", "landsat")]
     sensor, ortho, maxar, landsat = folders
     products.dimap(sensor, *counts(), split=2)

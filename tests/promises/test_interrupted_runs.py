@@ -1,12 +1,9 @@
-"""Runs that the release began, or finished, under today's `--resume`.
+"""Runs that the first release began, or finished, under today's `--resume`.
 
 A run knows its inputs by their paths and times, so it cannot be a fixture. The release is exported
 from git and makes the runs here.
 """
 
-import json
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -14,8 +11,9 @@ import pytest
 from support import scenes
 from support.processes import finished_parts
 
-from tiledfusion.fusion.task import Job
 from tiledfusion.writers import revisions
+
+from .runs import begin, equals_a_new_run
 
 FORMATS = {
     "raw.tif": ["--compress", "none"],
@@ -32,30 +30,10 @@ RUNS = {
     "finished.zarr": ROUGH,
     "finished-guided.tif": ["--method", "guided"],
 }
-# Stops each run, but those named "finished", once it has stored a part.
-DRIVER = """
-import json, sys
-from tiledfusion import cli
-from tiledfusion.writers.workspace import Workspace
-
-finish_part = Workspace.finish_part
-
-def finish_and_stop(*arguments, **keywords):
-    finish_part(*arguments, **keywords)
-    raise KeyboardInterrupt
-
-for name, arguments in json.loads(sys.argv[1]).items():
-    is_finished = name.startswith("finished")
-    Workspace.finish_part = finish_part if is_finished else finish_and_stop
-    try:
-        cli.main(arguments)
-    except SystemExit as stop:
-        assert stop.code == (0 if is_finished else 130), name
-"""
 
 
 @pytest.fixture(scope="module")
-def runs(release, tmp_path_factory):
+def runs(first_release, tmp_path_factory):
     """The command of each run, by its output's name. The output comes last."""
     folder = tmp_path_factory.mktemp("runs")
     files = scenes.save_pair(folder, *(np.tile(x, (1, 1, 8)) for x in scenes.counts()))
@@ -64,28 +42,8 @@ def runs(release, tmp_path_factory):
         name: [str(word) for word in (*common, *flags, "-o", folder / name)]
         for name, flags in RUNS.items()
     }
-    subprocess.run([sys.executable, "-c", DRIVER, json.dumps(commands)], cwd=release, check=True)
+    begin(first_release, commands)
     return commands
-
-
-@pytest.fixture
-def fused_tiles(monkeypatch):
-    """The method of each tile that is fused."""
-    methods, fuse = [], Job.__call__
-
-    def spy(job, *arguments, **extras):
-        methods.append(job.method.name)
-        return fuse(job, *arguments, **extras)
-
-    monkeypatch.setattr(Job, "__call__", spy)
-    return methods
-
-
-def equals_a_new_run(command, arguments, *flags):
-    output = Path(arguments[-1])
-    new = output.with_name(f"new-{output.name}")
-    command(*arguments[:-1], new, *flags)
-    return np.array_equal(scenes.read(output), scenes.read(new))
 
 
 @pytest.mark.parametrize("name", FORMATS)

@@ -1,4 +1,4 @@
-"""Python code that was written for the release still runs."""
+"""Python code that was written for a release still runs."""
 
 import dataclasses
 
@@ -6,19 +6,19 @@ import numpy as np
 import pytest
 
 import tiledfusion as tf
-from tiledfusion.methods import METHODS, find_method
+from tiledfusion.methods import METHODS, base, find_method
 from tiledfusion.methods.base import Method, lowpass_reach, parameter
 
 from .interface import members_of, parameters_of
-from .release import FOLDER, INTERFACE
+from .release import FIRST, SECOND, each_release, folder_of, interface_of, released
 
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD", "VAR_POSITIONAL")
 VARIADIC = ("VAR_POSITIONAL", "VAR_KEYWORD")
 
 
-def assert_accepts_released_calls(current, released):
+def assert_accepts_released_calls(current, recorded):
     by_name = {entry["name"]: entry for entry in current}
-    for position, old in enumerate(released):
+    for position, old in enumerate(recorded):
         assert old["name"] in by_name
         new = by_name.pop(old["name"])
         if old["kind"] in POSITIONAL:
@@ -32,26 +32,35 @@ def assert_accepts_released_calls(current, released):
         assert added["default"] is not None or added["kind"] in VARIADIC, added["name"]
 
 
-def test_public_names_remain():
-    assert set(INTERFACE["names"]) <= set(tf.__all__)
-    assert all(callable(getattr(tf, name)) for name in INTERFACE["names"])
+@each_release
+def test_public_names_remain(release):
+    assert set(interface_of(release)["names"]) <= set(tf.__all__)
+    assert all(callable(getattr(tf, name)) for name in interface_of(release)["names"])
 
 
-@pytest.mark.parametrize("name", INTERFACE["functions"])
-def test_functions_accept_the_released_calls(name):
-    assert_accepts_released_calls(parameters_of(getattr(tf, name)), INTERFACE["functions"][name])
+@pytest.mark.parametrize(("name", "parameters"), released("functions"))
+def test_functions_accept_the_released_calls(name, parameters):
+    assert_accepts_released_calls(parameters_of(getattr(tf, name)), parameters)
 
 
-@pytest.mark.parametrize(("name", "parents"), INTERFACE["exceptions"].items())
+@pytest.mark.parametrize(("name", "parameters"), interface_of(SECOND)["method_helpers"].items())
+def test_what_a_users_method_is_written_with_remains(name, parameters):
+    helper = getattr(base, name)
+    if parameters is not None:
+        assert_accepts_released_calls(parameters_of(helper), parameters)
+
+
+@pytest.mark.parametrize(("name", "parents"), released("exceptions"))
 def test_errors_are_caught_by_the_same_clauses(name, parents):
     assert set(parents) <= {parent.__name__ for parent in getattr(tf, name).__mro__}
 
 
 @pytest.mark.parametrize("cls", [tf.Calibration, Method])
-def test_classes_keep_their_members(cls):
-    current, released = members_of(cls), INTERFACE["classes"][cls.__name__]
-    assert released.keys() <= current.keys()
-    for name, parameters in released.items():
+@each_release
+def test_classes_keep_their_members(release, cls):
+    current, members = members_of(cls), interface_of(release)["classes"][cls.__name__]
+    assert members.keys() <= current.keys()
+    for name, parameters in members.items():
         if parameters is not None:
             assert_accepts_released_calls(current[name], parameters)
 
@@ -59,9 +68,10 @@ def test_classes_keep_their_members(cls):
 def test_a_calibration_is_built_from_the_same_positional_fields():
     names = [field.name for field in dataclasses.fields(tf.Calibration)]
     assert names[:6] == ["bands", "mean_square", "peak", "shape", "nodes", "sites"]
+    assert names[6:9] == ["repeat", "saturation", "colours"]
 
 
-@pytest.mark.parametrize(("name", "defaults"), INTERFACE["methods"].items())
+@pytest.mark.parametrize(("name", "defaults"), released("methods"))
 def test_methods_take_the_released_parameters_as_text(name, defaults):
     texts = {key: "auto" if value is None else str(value) for key, value in defaults.items()}
     method = find_method(name, texts, 4)
@@ -102,7 +112,7 @@ class PanMean(Method):
 
 
 def fused_by(inputs, method, **options):
-    calibration = tf.Calibration.load(FOLDER / "calibration.json")
+    calibration = tf.Calibration.load(folder_of(FIRST) / "calibration.json")
     pan, ms = tf.open_scene(*inputs)
     return tf.pansharpen(pan, ms, method, calibration=calibration, **options).to_numpy()
 

@@ -1,4 +1,4 @@
-"""What the release stored still opens whole, and gives the pixels that it gave."""
+"""What a release stored still opens whole, and gives the pixels that it gave."""
 
 import json
 
@@ -10,7 +10,9 @@ import xarray as xr
 import tiledfusion as tf
 
 from .interface import key_paths
-from .release import FOLDER, read_json
+from .release import each_release, folder_of, read_json
+
+pytestmark = each_release
 
 
 def pixels_of(path):
@@ -49,8 +51,8 @@ def assert_same_but_for_rounding(pixels, released):
 
 
 @pytest.mark.parametrize("name", ["calibration.json", "local.json"])
-def test_a_calibration_opens_whole(name, tmp_path):
-    calibration, released = tf.Calibration.load(FOLDER / name), read_json(name)
+def test_a_calibration_opens_whole(release, name, tmp_path):
+    calibration, released = tf.Calibration.load(folder_of(release) / name), read_json(release, name)
     del released["version"]  # it may be saved again in a later format
     for band, stored in zip(calibration.bands, released["bands"], strict=True):
         assert_holds({key: getattr(band, key) for key in stored}, stored)
@@ -59,32 +61,43 @@ def test_a_calibration_opens_whole(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["nlvd.tif", "nlvd.zarr"])
-def test_an_outputs_tag_opens_as_its_calibration(name):
-    calibration = tf.Calibration.from_json(tag_of(FOLDER / name))
-    assert calibration == tf.Calibration.load(FOLDER / "calibration.json")
+def test_an_outputs_tag_opens_as_its_calibration(release, name):
+    calibration = tf.Calibration.from_json(tag_of(folder_of(release) / name))
+    assert calibration == tf.Calibration.load(folder_of(release) / "calibration.json")
 
 
 @pytest.mark.parametrize("name", ["nlvd.tif", "nlvd.zarr"])
-def test_a_new_outputs_tag_keeps_the_released_keys(command, inputs, tmp_path, name):
-    options = ("--method", "nlvd", "--calibration", FOLDER / "calibration.json")
+def test_a_new_outputs_tag_keeps_the_released_keys(release, command, inputs, tmp_path, name):
+    options = ("--method", "nlvd", "--calibration", folder_of(release) / "calibration.json")
     command("fuse", *inputs, *options, "--window", "0,0,16,16", "-o", tmp_path / name)
-    current, released = (json.loads(tag_of(folder / name)) for folder in (tmp_path, FOLDER))
+    current, released = (
+        json.loads(tag_of(folder / name)) for folder in (tmp_path, folder_of(release))
+    )
     assert key_paths(released) <= key_paths(current)
 
 
-def test_a_released_zarr_opens_with_its_pixels(command):
-    against = ("--reference", FOLDER / "nlvd.tif")
-    indices = json.loads(command("assess", FOLDER / "nlvd.zarr", *against, "--json").out)
+def test_a_released_zarr_opens_with_its_pixels(release, command):
+    against = ("--reference", folder_of(release) / "nlvd.tif")
+    indices = json.loads(
+        command("assess", folder_of(release) / "nlvd.zarr", *against, "--json").out
+    )
     assert indices["rmse"] < 0.5  # it is a window of the same fusion
 
 
-def test_nlvd_gives_the_released_pixels_from_a_released_calibration(command, inputs, out):
-    calibration = FOLDER / "calibration.json"
+def test_nlvd_gives_the_released_pixels_from_a_released_calibration(release, command, inputs, out):
+    calibration = folder_of(release) / "calibration.json"
     command("fuse", *inputs, "--method", "nlvd", "--calibration", calibration, "-o", out)
-    assert_same_but_for_rounding(pixels_of(out), pixels_of(FOLDER / "nlvd.tif"))
+    assert_same_but_for_rounding(pixels_of(out), pixels_of(folder_of(release) / "nlvd.tif"))
 
 
-def test_a_released_local_calibration_moves_the_pixels_as_it_did(command, inputs, out):
-    options = ("--method", "cubic", "--bands", "1", "--calibration", FOLDER / "local.json")
+def test_a_released_local_calibration_moves_the_pixels_as_it_did(release, command, inputs, out):
+    options = (
+        "--method",
+        "cubic",
+        "--bands",
+        "1",
+        "--calibration",
+        folder_of(release) / "local.json",
+    )
     command("fuse", *inputs, *options, "-o", out)
-    assert_same_but_for_rounding(pixels_of(out), pixels_of(FOLDER / "local.tif"))
+    assert_same_but_for_rounding(pixels_of(out), pixels_of(folder_of(release) / "local.tif"))
