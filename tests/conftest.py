@@ -35,7 +35,7 @@ from support import s3, scenes
 
 import tiledfusion as tf
 from tiledfusion import cli
-from tiledfusion.cloud import retries
+from tiledfusion.storage import retries
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=12, database=None)
 settings.load_profile("quick")

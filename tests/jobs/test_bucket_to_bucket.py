@@ -14,7 +14,7 @@ from support.forks import forked
 from support.outputs import in_bucket
 
 import tiledfusion as tf
-from tiledfusion.cloud import lease
+from tiledfusion.storage import lease
 
 pytestmark = pytest.mark.filterwarnings("ignore::tiledfusion.TiledFusionWarning")
 
@@ -24,7 +24,7 @@ FLAGS = ("--method", "glp", "--tile", 256, *scenes.KNOWN_FLAGS, "--quiet")
 # Kills the first process that is about to make a request of one kind, for a key with some text.
 DYING = """
 import os, signal
-from tiledfusion.cloud import services
+from tiledfusion.storage import services
 
 services._LARGEST_WHOLE = 0  # so that a small file is a multipart upload too
 call = services.S3._call

@@ -11,9 +11,9 @@ from support import scenes
 from support.server import serving
 
 import tiledfusion as tf
-from tiledfusion.cloud import retries
 from tiledfusion.readers.names import address_in, made_absolute
 from tiledfusion.redaction import redacted
+from tiledfusion.storage import retries
 
 FAST = ("--method", "brovey", *scenes.KNOWN_FLAGS)
 

@@ -18,10 +18,10 @@ from support.other_stores import serving_other_stores
 from support.server import serving
 
 import tiledfusion as tf
-from tiledfusion.cloud import cached_file, reading
 from tiledfusion.finishing.height_raster import HeightRaster
 from tiledfusion.jobs.scene_list import find_scenes
 from tiledfusion.readers import list_acquisitions, packed
+from tiledfusion.storage import cached_file, reading
 
 FAST = ("--method", "brovey", *scenes.KNOWN_FLAGS)
 METADATA = {"dimap": "DIM_*.XML", "maxar": "*.IMD", "landsat": "*MTL.txt"}

@@ -15,8 +15,8 @@ from support.other_stores import serving_other_stores
 from support.outputs import in_bucket, on_disk
 
 import tiledfusion as tf
-from tiledfusion.cloud import lease, services
-from tiledfusion.cloud.address import Address
+from tiledfusion.storage import lease, services
+from tiledfusion.storage.address import Address
 from tiledfusion.writers import run
 from tiledfusion.writers.workspace import Workspace
 

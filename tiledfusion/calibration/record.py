@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from tiledfusion.calibration import json_fields
-from tiledfusion.cloud.address import is_address
-from tiledfusion.cloud.reading import read_whole
-from tiledfusion.cloud.services import service_of, writable_address
 from tiledfusion.errors import InputError
 from tiledfusion.files import first_cause, naming_failures, replacing
 from tiledfusion.methods.robust.colours import BandColour, Colours
+from tiledfusion.storage.address import is_address
+from tiledfusion.storage.reading import read_whole
+from tiledfusion.storage.services import service_of, writable_address
 
 FORMAT_VERSION = 2
 # Any other field is optional, and makes a record version 2 when it is not None.

@@ -14,7 +14,6 @@ import shapely
 from numpy.typing import NDArray
 from shapely import affinity
 
-from tiledfusion.cloud.address import is_address
 from tiledfusion.errors import InputError
 from tiledfusion.finishing import geojson
 from tiledfusion.finishing.extent import extent
@@ -22,6 +21,7 @@ from tiledfusion.finishing.frames import Bounds, Frame, degrees
 from tiledfusion.finishing.placement import Placement
 from tiledfusion.geometry.axes import Window
 from tiledfusion.redaction import redacted
+from tiledfusion.storage.address import is_address
 
 Aoi: TypeAlias = str | os.PathLike | Mapping[str, Any] | shapely.Geometry
 

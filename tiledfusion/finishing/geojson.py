@@ -10,9 +10,9 @@ import numpy as np
 import pyproj
 from numpy.typing import NDArray
 
-from tiledfusion.cloud.reading import read_whole
 from tiledfusion.errors import InputError, notify
 from tiledfusion.files import first_cause
+from tiledfusion.storage.reading import read_whole
 
 Rings = list[NDArray]  # a polygon's outline and then its holes, each as (point, x or y)
 

@@ -12,7 +12,6 @@ from typing import Any
 
 from tiledfusion.calibration.options import Shift, Sigma
 from tiledfusion.calibration.record import Calibration
-from tiledfusion.cloud.address import Address, is_address
 from tiledfusion.engine import cluster
 from tiledfusion.engine.progress import progress_bar, watched_by
 from tiledfusion.engine.scenes import run_scenes
@@ -26,6 +25,7 @@ from tiledfusion.jobs.fusion_run import FusionOptions, FusionRun, Output
 from tiledfusion.jobs.request import Request
 from tiledfusion.jobs.scene_list import Entry, find_scenes, shard_of
 from tiledfusion.methods import find_method
+from tiledfusion.storage.address import Address, is_address
 from tiledfusion.writers import workspace
 from tiledfusion.writers.bucket_output import check_access
 from tiledfusion.writers.destination import target_of

@@ -11,7 +11,6 @@ from tiledfusion.calibration.companions import Selection
 from tiledfusion.calibration.measure import with_colours
 from tiledfusion.calibration.options import Known, Shift, Sigma
 from tiledfusion.calibration.record import Calibration
-from tiledfusion.cloud.address import is_address
 from tiledfusion.errors import InputError
 from tiledfusion.finishing.picture import picture_bands
 from tiledfusion.fusion import pansharpen as fusion
@@ -22,6 +21,7 @@ from tiledfusion.methods.base import Method
 from tiledfusion.readers import open_scene
 from tiledfusion.scene.bands import find_bands
 from tiledfusion.scene.pair import Scene
+from tiledfusion.storage.address import is_address
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,13 @@ from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path, PurePosixPath
 
-from tiledfusion.cloud.address import is_address
 from tiledfusion.errors import InputError, notify
 from tiledfusion.files import digest
 from tiledfusion.readers import NoDelivery, files_in, list_acquisitions, orders, read_text
 from tiledfusion.readers.delivery import is_archive
 from tiledfusion.readers.orders import Acquisition, Kind
 from tiledfusion.redaction import redacted
+from tiledfusion.storage.address import is_address
 
 _LIST_SUFFIXES = (".txt", ".lst", ".list")
 _LONGEST_NAME = 180  # characters, which leaves room for suffixes within a file system's 255

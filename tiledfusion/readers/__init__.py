@@ -6,8 +6,6 @@ from pathlib import Path
 
 import xarray as xr
 
-from tiledfusion.cloud.address import Address, is_address
-from tiledfusion.cloud.reading import Link
 from tiledfusion.errors import InputError
 from tiledfusion.readers import dimap, landsat, maxar, orders, relay
 from tiledfusion.readers.delivery import Delivery, Member, is_archive
@@ -16,6 +14,8 @@ from tiledfusion.readers.orders import Acquisition, Listing
 from tiledfusion.readers.remote_delivery import RemoteDelivery, is_prefix
 from tiledfusion.readers.source import Source, open_file, stack
 from tiledfusion.scene.pair import check_roles
+from tiledfusion.storage.address import Address, is_address
+from tiledfusion.storage.reading import Link
 
 _METADATA = (".xml", ".til", ".imd", "mtl.txt", "mtl.json")
 _IMAGES = (".tif", ".tiff", ".jp2", ".ntf", ".vrt", ".zarr")

@@ -13,10 +13,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import IO, Any
 
-from tiledfusion.cloud.address import Address
-from tiledfusion.cloud.retries import StoreError
 from tiledfusion.errors import InputError
 from tiledfusion.readers.source import Source, open_tile
+from tiledfusion.storage.address import Address
+from tiledfusion.storage.retries import StoreError
 
 METADATA_LIMIT = 16 << 20  # bytes
 MAX_FOLDER_DEPTH = 6

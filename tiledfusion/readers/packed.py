@@ -11,7 +11,7 @@ import zlib
 from dataclasses import dataclass, field
 from typing import Any
 
-from tiledfusion.cloud.cached_file import CachedFile, Seekable
+from tiledfusion.storage.cached_file import CachedFile, Seekable
 
 _DEFLATE, _GZIP = -zlib.MAX_WBITS, 16 + zlib.MAX_WBITS  # zlib's names for the two framings
 _LEAST_SPAN = 1 << 20  # inflated bytes between two marks

@@ -22,7 +22,6 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
 from rasterio.session import DummySession
 
-from tiledfusion.cloud.retries import StoreError
 from tiledfusion.errors import RunError
 from tiledfusion.files import digest
 from tiledfusion.geometry.axes import Window, overlap, shape_of, within
@@ -31,6 +30,7 @@ from tiledfusion.readers import kept_chunks, relay, remote
 from tiledfusion.readers.names import address_in, lasting_name, local_file_in
 from tiledfusion.redaction import redacted, redacted_about
 from tiledfusion.scene.float_nodata import matches_nodata
+from tiledfusion.storage.retries import StoreError
 
 _CHUNK = 1024  # pixels a side, for one band
 _STRIP_SAMPLES = 1 << 23

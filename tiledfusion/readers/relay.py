@@ -1,4 +1,4 @@
-"""Lets GDAL read a remote file through `cloud/`, by a file system that is plugged into it.
+"""Lets GDAL read a remote file through `storage/`, by a file system that is plugged into it.
 
 GDAL's own network code repeats few kinds of failed request, and takes a sidecar that it could not
 fetch for one that does not exist. Here a failure is raised, whatever GDAL makes of it. rasterio's
@@ -22,12 +22,12 @@ from typing import Any
 
 from rasterio.env import getenv, hasenv
 
-from tiledfusion.cloud.address import is_address
-from tiledfusion.cloud.cached_file import CachedFile, Seekable
-from tiledfusion.cloud.reading import Facts, Link, facts_of, names_under
-from tiledfusion.cloud.retries import Denied, NotFound
 from tiledfusion.readers.packed import Entry, MemberFile
 from tiledfusion.readers.remote import gdal
+from tiledfusion.storage.address import is_address
+from tiledfusion.storage.cached_file import CachedFile, Seekable
+from tiledfusion.storage.reading import Facts, Link, facts_of, names_under
+from tiledfusion.storage.retries import Denied, NotFound
 
 _PREFIX = b"/vsirelay/"
 _EMPTY_FILE = b"/vsimem/tiledfusion-empty"
@@ -64,7 +64,7 @@ def is_suited(name: str) -> bool:
 
 
 def is_reachable(name: str) -> bool:
-    """Whether `cloud/` has its library, and access is not set up in a way that only GDAL knows."""
+    """Whether `storage/` has its library, and access is not set up in a way that only GDAL knows."""
     if (link := link_in(name)) is None:
         return False
     in_python = getenv() if hasenv() else {}

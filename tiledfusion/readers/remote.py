@@ -16,7 +16,7 @@ import rasterio
 import rasterio._base
 from rasterio.env import get_gdal_config
 
-from tiledfusion.cloud.stores import s3_endpoint
+from tiledfusion.storage.stores import s3_endpoint
 
 _FIRST_BYTES = 16384  # what GDAL fetches anyway to open a file
 _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import IO
 
-from tiledfusion.cloud.address import Address
-from tiledfusion.cloud.cached_file import CachedFile
-from tiledfusion.cloud.reading import Facts, Link, facts_of, names_under
-from tiledfusion.cloud.retries import Denied, NotFound, StoreError
 from tiledfusion.errors import InputError
 from tiledfusion.readers.delivery import MAX_FOLDER_DEPTH, Delivery, is_archive
+from tiledfusion.storage.address import Address
+from tiledfusion.storage.cached_file import CachedFile
+from tiledfusion.storage.reading import Facts, Link, facts_of, names_under
+from tiledfusion.storage.retries import Denied, NotFound, StoreError
 
 
 @contextmanager

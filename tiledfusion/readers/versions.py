@@ -7,12 +7,12 @@ from pathlib import Path
 
 from rasterio.env import getenv, hasenv
 
-from tiledfusion.cloud.reading import facts_of
-from tiledfusion.cloud.retries import Denied, NotFound
 from tiledfusion.errors import notify
 from tiledfusion.files import digest
 from tiledfusion.readers import relay, remote
 from tiledfusion.readers.names import ZARR_MARKS, address_in, is_zarr, local_file_in
+from tiledfusion.storage.reading import facts_of
+from tiledfusion.storage.retries import Denied, NotFound
 
 _REQUESTS_AT_ONCE = 8
 
@@ -56,7 +56,7 @@ def _remote_versions(addresses: list[str]) -> dict[str, tuple]:
 
 
 def _address_to_ask(name: str, is_relayed: bool) -> str | None:
-    """A URL for `cloud/`, or a /vsi name for GDAL."""
+    """A URL for `storage/`, or a /vsi name for GDAL."""
     link = relay.link_in(name)
     return link.url if link and (is_relayed or relay.is_reachable(name)) else address_in(name)
 

@@ -13,13 +13,13 @@ from dataclasses import replace
 from functools import partial
 from urllib.parse import unquote
 
-from tiledfusion.cloud.address import Address
-from tiledfusion.cloud.overlapping import in_order
-from tiledfusion.cloud.retries import Denied, NotFound, StoreError
-from tiledfusion.cloud.services import REQUESTS_AT_ONCE, service_of
 from tiledfusion.engine.errands import on_all_workers, on_one_worker
 from tiledfusion.errors import InputError, RunError
 from tiledfusion.files import first_cause
+from tiledfusion.storage.address import Address
+from tiledfusion.storage.overlapping import in_order
+from tiledfusion.storage.retries import Denied, NotFound, StoreError
+from tiledfusion.storage.services import REQUESTS_AT_ONCE, service_of
 from tiledfusion.writers import sidecars
 from tiledfusion.writers.sink import Streamer
 from tiledfusion.writers.store import store_of

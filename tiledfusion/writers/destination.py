@@ -7,11 +7,11 @@ from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
-from tiledfusion.cloud.address import Address
-from tiledfusion.cloud.services import service_of
 from tiledfusion.errors import InputError, notify
 from tiledfusion.files import sync, sync_with_contents
 from tiledfusion.redaction import redacted
+from tiledfusion.storage.address import Address
+from tiledfusion.storage.services import service_of
 from tiledfusion.writers import bucket_output, sidecars
 from tiledfusion.writers.inputs import local_paths, with_sources
 from tiledfusion.writers.sink import Streamer

@@ -7,9 +7,9 @@ from typing import Any
 from defusedxml import ElementTree
 from rasterio.io import MemoryFile
 
-from tiledfusion.cloud.address import Address
 from tiledfusion.readers.pixels import open_quietly
 from tiledfusion.scene.raster import PROVENANCE
+from tiledfusion.storage.address import Address
 from tiledfusion.writers import tiff
 from tiledfusion.writers.identity import RUN_TAG
 from tiledfusion.writers.store import Location, store_of

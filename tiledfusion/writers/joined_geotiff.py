@@ -14,12 +14,12 @@ import numpy as np
 import rasterio
 from numpy.typing import NDArray
 
-from tiledfusion.cloud.overlapping import in_order
 from tiledfusion.engine import cluster
 from tiledfusion.engine.progress import progress_bar
 from tiledfusion.errors import RunError
 from tiledfusion.files import first_cause, write_syncing
 from tiledfusion.geometry.axes import Window
+from tiledfusion.storage.overlapping import in_order
 from tiledfusion.writers import overviews, statistics, tiff
 from tiledfusion.writers.checks import has_lost_page
 from tiledfusion.writers.encoding import Encoding

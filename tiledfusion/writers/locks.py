@@ -6,8 +6,8 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from tiledfusion.cloud.lease import HeldElsewhere, Lease, leased
 from tiledfusion.errors import InputError, notify
+from tiledfusion.storage.lease import HeldElsewhere, Lease, leased
 from tiledfusion.writers.store import Location
 
 LOCK = "lock"  # the lock file's name, and how that of a lease begins

@@ -9,9 +9,9 @@ import os
 from collections import defaultdict
 from collections.abc import Mapping
 
-from tiledfusion.cloud.address import Address
-from tiledfusion.cloud.services import service_of
 from tiledfusion.files import digest
+from tiledfusion.storage.address import Address
+from tiledfusion.storage.services import service_of
 from tiledfusion.writers.image import Index
 
 

@@ -12,12 +12,12 @@ from typing import Any
 
 from rasterio.io import DatasetReader, MemoryFile
 
-from tiledfusion.cloud.address import Address, is_address
-from tiledfusion.cloud.retries import NotFound
-from tiledfusion.cloud.services import REQUESTS_AT_ONCE, Service, service_of, writable_address
 from tiledfusion.errors import InputError
 from tiledfusion.files import replacing
 from tiledfusion.readers.pixels import open_quietly
+from tiledfusion.storage.address import Address, is_address
+from tiledfusion.storage.retries import NotFound
+from tiledfusion.storage.services import REQUESTS_AT_ONCE, Service, service_of, writable_address
 
 Location = Path | Address
 SpanReader = Callable[[int, int], bytes]  # from a start and a size; shorter at the file's end

@@ -17,10 +17,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from tiledfusion.cloud.lease import Lease
 from tiledfusion.engine import errands
 from tiledfusion.errors import ChangedRun, InputError, RunError, notify
 from tiledfusion.files import digest, first_cause, naming_failures
+from tiledfusion.storage.lease import Lease
 from tiledfusion.writers import identity as identities
 from tiledfusion.writers import revisions
 from tiledfusion.writers.checks import CHECKSUM_BYTES, checksum

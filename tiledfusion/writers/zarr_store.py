@@ -18,11 +18,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tiledfusion.cloud.overlapping import in_order
 from tiledfusion.errors import notify
 from tiledfusion.geometry.grid import is_rotated
 from tiledfusion.scene.bands import band_coordinates
 from tiledfusion.scene.georeferencing import with_grid
+from tiledfusion.storage.overlapping import in_order
 from tiledfusion.writers.checks import checksum, has_lost_page, has_lost_pixels
 from tiledfusion.writers.image import Index
 from tiledfusion.writers.sink import Sink

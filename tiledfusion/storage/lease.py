@@ -15,10 +15,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
-from tiledfusion.cloud.address import Address
-from tiledfusion.cloud.retries import NotFound, StoreError
-from tiledfusion.cloud.services import service_of
 from tiledfusion.errors import notify
+from tiledfusion.storage.address import Address
+from tiledfusion.storage.retries import NotFound, StoreError
+from tiledfusion.storage.services import service_of
 
 PREFIX = "lock-"
 RENEWAL, LAPSE = 5.0, 30.0  # seconds

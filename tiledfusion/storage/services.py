@@ -9,10 +9,10 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-from tiledfusion.cloud.address import Address
-from tiledfusion.cloud.overlapping import in_order
-from tiledfusion.cloud.retries import Denied, NotFound, StoreError, request
 from tiledfusion.errors import InputError, notify
+from tiledfusion.storage.address import Address
+from tiledfusion.storage.overlapping import in_order
+from tiledfusion.storage.retries import Denied, NotFound, StoreError, request
 
 REQUESTS_AT_ONCE = 8
 _PARTS_AT_ONCE = 4

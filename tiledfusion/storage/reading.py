@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import quote, urlsplit
 
-from tiledfusion.cloud.address import Address, is_address
-from tiledfusion.cloud.retries import NotFound, StoreError, request
+from tiledfusion.storage.address import Address, is_address
+from tiledfusion.storage.retries import NotFound, StoreError, request
 
 _FIRST_BYTES = 16384
 _KEYS_A_PAGE = 1000  # S3's limit

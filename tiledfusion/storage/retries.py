@@ -8,10 +8,10 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
-from tiledfusion.cloud.address import Address
-from tiledfusion.cloud.stores import file_system
 from tiledfusion.errors import TiledFusionError
 from tiledfusion.redaction import redacted
+from tiledfusion.storage.address import Address
+from tiledfusion.storage.stores import file_system
 
 T = TypeVar("T")
 

@@ -8,9 +8,9 @@ import pytest
 from fsspec.implementations.memory import MemoryFileSystem
 from fsspec.spec import AbstractBufferedFile
 
-from tiledfusion.cloud import retries, services
-from tiledfusion.cloud.address import Address
-from tiledfusion.cloud.retries import StoreError
+from tiledfusion.storage import retries, services
+from tiledfusion.storage.address import Address
+from tiledfusion.storage.retries import StoreError
 
 MIB = 1 << 20
 CONTENT = random.Random(0).randbytes(MIB) * 9

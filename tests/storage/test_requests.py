@@ -5,9 +5,9 @@ import pytest
 from support import s3
 
 import tiledfusion as tf
-from tiledfusion.cloud import retries, stores
-from tiledfusion.cloud.address import Address
-from tiledfusion.cloud.retries import Denied, NotFound, StoreError, request
+from tiledfusion.storage import retries, stores
+from tiledfusion.storage.address import Address
+from tiledfusion.storage.retries import Denied, NotFound, StoreError, request
 
 
 def fetch(url):

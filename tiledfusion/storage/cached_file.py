@@ -10,7 +10,7 @@ from collections import OrderedDict
 from collections.abc import Hashable
 from typing import Any
 
-from tiledfusion.cloud.reading import Facts, Link, read_range
+from tiledfusion.storage.reading import Facts, Link, read_range
 
 PAGE = 16 << 10  # bytes; small, since JPEG 2000 is searched by reading a few bytes of each tile
 CACHE_SIZE = 256 << 20

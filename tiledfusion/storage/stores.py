@@ -6,8 +6,8 @@ import threading
 from functools import lru_cache
 from typing import Any
 
-from tiledfusion.cloud.address import Address
 from tiledfusion.errors import InputError
+from tiledfusion.storage.address import Address
 
 _VARIABLES = ("AWS_", "GS_", "GOOGLE_", "CPL_GS_", "STORAGE_EMULATOR_", "AZURE_")
 _CONNECTIONS = 64
