@@ -16,13 +16,13 @@ from tiledfusion.errors import (
 
 if TYPE_CHECKING:
     from tiledfusion.calibration.record import Calibration
-    from tiledfusion.finishing.orthorectify import orthorectify
-    from tiledfusion.finishing.picture import stretch
-    from tiledfusion.finishing.units import to_units
     from tiledfusion.fusion.calibrate import calibrate
     from tiledfusion.fusion.pansharpen import pansharpen
     from tiledfusion.jobs.fuse import fuse
+    from tiledfusion.mapping.ortho.orthorectify import orthorectify
+    from tiledfusion.picture.stretch import stretch
     from tiledfusion.quality.assessment import assess
+    from tiledfusion.radiometry.units import to_units
     from tiledfusion.readers import open_scene
     from tiledfusion.writers.run import write
 
@@ -53,10 +53,10 @@ _HOMES = {
     "calibrate": "fusion.calibrate",
     "fuse": "jobs.fuse",
     "open_scene": "readers",
-    "orthorectify": "finishing.orthorectify",
+    "orthorectify": "mapping.ortho.orthorectify",
     "pansharpen": "fusion.pansharpen",
-    "stretch": "finishing.picture",
-    "to_units": "finishing.units",
+    "stretch": "picture.stretch",
+    "to_units": "radiometry.units",
     "write": "writers.run",
 }
 

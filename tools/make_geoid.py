@@ -1,6 +1,6 @@
-"""Makes tiledfusion/finishing/egm96.tif, the geoid that the package carries.
+"""Makes tiledfusion/mapping/terrain/egm96.tif, the geoid that the package carries.
 
-    python tools/make_geoid.py /usr/share/proj/egm96_15.gtx tiledfusion/finishing/egm96.tif
+    python tools/make_geoid.py /usr/share/proj/egm96_15.gtx tiledfusion/mapping/terrain/egm96.tif
 
 The input is the 15-minute EGM96 grid of NGA and NASA, which is in the public domain. Debian has it
 in the package proj-data. Every post is kept, rounded to a decimetre.

@@ -5,8 +5,8 @@ import pytest
 from rasterio.session import Session
 from support import scenes
 
-from tiledfusion.finishing.placement import Placement
 from tiledfusion.geometry.grid import Grid
+from tiledfusion.mapping.ground.sensor_model import Placement
 
 
 def test_aws_keys_start_no_session(monkeypatch):

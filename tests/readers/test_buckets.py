@@ -18,8 +18,8 @@ from support.other_stores import serving_other_stores
 from support.server import serving
 
 import tiledfusion as tf
-from tiledfusion.finishing.height_raster import HeightRaster
 from tiledfusion.jobs.scene_list import find_scenes
+from tiledfusion.mapping.terrain.height_raster import HeightRaster
 from tiledfusion.readers import list_acquisitions, packed
 from tiledfusion.storage import cached_file, reading
 

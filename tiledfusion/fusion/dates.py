@@ -13,9 +13,9 @@ import xarray as xr
 
 from tiledfusion.calibration.record import Calibration
 from tiledfusion.errors import InputError, notify
-from tiledfusion.fusion.labels import describes_grid
 from tiledfusion.scene.data_types import Storage
 from tiledfusion.scene.foreign import labelled
+from tiledfusion.scene.labels import describes_grid
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import (
     DATE_PROVENANCE,

@@ -19,7 +19,6 @@ from tiledfusion.calibration.record import Calibration
 from tiledfusion.engine.overlap import map_tiles
 from tiledfusion.errors import InputError
 from tiledfusion.fusion.dates import Series, scene_of
-from tiledfusion.fusion.labels import labelled_result
 from tiledfusion.fusion.scene_sample import SceneSample
 from tiledfusion.fusion.task import Job
 from tiledfusion.geometry.axes import Window, as_slices, shape_of
@@ -29,6 +28,7 @@ from tiledfusion.methods.base import Method
 from tiledfusion.scene.data_types import WORKING, Storage, storable
 from tiledfusion.scene.fit import check_fit, check_peak
 from tiledfusion.scene.history import step_of
+from tiledfusion.scene.labels import labelled_result
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import (
     FUSED_PEAK,

@@ -15,26 +15,26 @@ from shapely import affinity
 
 from tiledfusion.calibration.companions import Selection
 from tiledfusion.errors import InputError, notify
-from tiledfusion.finishing import map_grid
-from tiledfusion.finishing.area import Aoi, Area, window_round
-from tiledfusion.finishing.cutting import cut_to
-from tiledfusion.finishing.frames import Bounds
-from tiledfusion.finishing.height_raster import HeightSource
-from tiledfusion.finishing.map_plan import MapPlan
-from tiledfusion.finishing.orthorectify import on_map
-from tiledfusion.finishing.picture import scene_curve, stretched
-from tiledfusion.finishing.placement import Placement
-from tiledfusion.finishing.relabelling import with_values
-from tiledfusion.finishing.units import UNITS, check_units, to_units
 from tiledfusion.fusion.pansharpen import storage_for
 from tiledfusion.geometry.axes import Window
 from tiledfusion.geometry.grid import Grid
 from tiledfusion.jobs import text_forms
+from tiledfusion.mapping.area.area import Aoi, Area, window_round
+from tiledfusion.mapping.area.cutting import cut_to
+from tiledfusion.mapping.ground.frames import Bounds
+from tiledfusion.mapping.ground.sensor_model import Placement
+from tiledfusion.mapping.ortho import map_grid
+from tiledfusion.mapping.ortho.map_plan import MapPlan
+from tiledfusion.mapping.ortho.orthorectify import on_map
+from tiledfusion.mapping.terrain.height_raster import HeightSource
+from tiledfusion.picture.stretch import scene_curve, stretched
+from tiledfusion.radiometry.units import UNITS, check_units, to_units
 from tiledfusion.scene.acquisition import facts_of
 from tiledfusion.scene.bands import bands_of
 from tiledfusion.scene.data_types import Storage
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import PROVENANCE, SOURCE_FILES, Raster
+from tiledfusion.scene.relabelling import with_values
 from tiledfusion.writers.image import converted
 
 Numbers = str | Sequence[float]

@@ -9,8 +9,6 @@ from numpy.typing import DTypeLike
 from tiledfusion.calibration.options import Shift, Sigma
 from tiledfusion.calibration.record import Calibration
 from tiledfusion.errors import InputError
-from tiledfusion.finishing.area import Aoi
-from tiledfusion.finishing.height_raster import HeightSource
 from tiledfusion.jobs import arguments
 from tiledfusion.jobs.arguments import Affine, Bands, Parameter, PathLike, WindowLike
 from tiledfusion.jobs.finishing import Numbers
@@ -18,6 +16,8 @@ from tiledfusion.jobs.fusion_run import FusionOptions, FusionRun, Output
 from tiledfusion.jobs.overview import Overview
 from tiledfusion.jobs.request import Request
 from tiledfusion.jobs.scheduling import running_on
+from tiledfusion.mapping.area.area import Aoi
+from tiledfusion.mapping.terrain.height_raster import HeightSource
 from tiledfusion.writers.destination import check_is_no_folder_name, clear_beside_link, target_of
 from tiledfusion.writers.formats import Format
 from tiledfusion.writers.store import as_returned

@@ -12,12 +12,12 @@ from tiledfusion.calibration.measure import with_colours
 from tiledfusion.calibration.options import Known, Shift, Sigma
 from tiledfusion.calibration.record import Calibration
 from tiledfusion.errors import InputError
-from tiledfusion.finishing.picture import picture_bands
 from tiledfusion.fusion import pansharpen as fusion
 from tiledfusion.geometry.axes import Window, overlap
 from tiledfusion.jobs import arguments
 from tiledfusion.jobs.arguments import Affine, Bands, PathLike, WindowLike
 from tiledfusion.methods.base import Method
+from tiledfusion.picture.stretch import picture_bands
 from tiledfusion.readers import open_scene
 from tiledfusion.scene.bands import find_bands
 from tiledfusion.scene.pair import Scene

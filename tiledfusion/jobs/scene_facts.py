@@ -3,10 +3,10 @@
 from typing import Any
 
 from tiledfusion.errors import InputError
-from tiledfusion.finishing.area import describe
-from tiledfusion.finishing.footprint import footprint
-from tiledfusion.finishing.placement import Placement
 from tiledfusion.jobs.finishing import ground_height
+from tiledfusion.mapping.area.area import describe
+from tiledfusion.mapping.area.footprint import footprint
+from tiledfusion.mapping.ground.sensor_model import Placement
 from tiledfusion.scene.acquisition import facts_of
 from tiledfusion.scene.pair import Scene
 

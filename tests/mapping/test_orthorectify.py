@@ -16,8 +16,8 @@ from support import scenes, views
 from support.views import numbered, view
 
 import tiledfusion as tf
-from tiledfusion.finishing.map_plan import MapPlan
-from tiledfusion.finishing.orthorectify import on_map
+from tiledfusion.mapping.ortho.map_plan import MapPlan
+from tiledfusion.mapping.ortho.orthorectify import on_map
 from tiledfusion.scene.georeferencing import with_band_models
 from tiledfusion.scene.raster import Raster
 

@@ -15,11 +15,11 @@ import numpy as np
 from affine import Affine
 from numpy.typing import NDArray
 
-from tiledfusion.finishing.frames import Frame
-from tiledfusion.finishing.placement import Placement
-from tiledfusion.finishing.terrain import Terrain
 from tiledfusion.geometry.axes import Window, shape_of
 from tiledfusion.kernels import lattices
+from tiledfusion.mapping.ground.frames import Frame
+from tiledfusion.mapping.ground.sensor_model import Placement
+from tiledfusion.mapping.terrain.terrain import Terrain
 
 TOLERANCE = 0.04  # of a pixel
 

@@ -7,9 +7,9 @@ import numpy as np
 import shapely
 from shapely import affinity
 
-from tiledfusion.finishing.area import wrapped
-from tiledfusion.finishing.frames import degrees
-from tiledfusion.finishing.placement import Placement
+from tiledfusion.mapping.area.area import wrapped
+from tiledfusion.mapping.ground.frames import degrees
+from tiledfusion.mapping.ground.sensor_model import Placement
 
 _POINTS_A_SIDE = 16
 _DECIMALS = 7  # of a degree: about a centimetre

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from rasterio.crs import CRS
 
 from tiledfusion.errors import InputError
-from tiledfusion.finishing.frames import Bounds, Frame, degrees
-from tiledfusion.finishing.placement import Placement
 from tiledfusion.geometry.grid import Grid
+from tiledfusion.mapping.ground.frames import Bounds, Frame, degrees
+from tiledfusion.mapping.ground.sensor_model import Placement
 
 PixelSize = tuple[float, float]  # width and height, in the CRS's unit
 

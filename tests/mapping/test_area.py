@@ -14,11 +14,11 @@ from rasterio.crs import CRS
 from support import scenes
 
 import tiledfusion as tf
-from tiledfusion.finishing.area import Area, window_round
-from tiledfusion.finishing.cutting import cut_to
-from tiledfusion.finishing.footprint import footprint
-from tiledfusion.finishing.placement import Placement
 from tiledfusion.geometry.grid import Grid
+from tiledfusion.mapping.area.area import Area, window_round
+from tiledfusion.mapping.area.cutting import cut_to
+from tiledfusion.mapping.area.footprint import footprint
+from tiledfusion.mapping.ground.sensor_model import Placement
 from tiledfusion.scene.data_types import WORKING
 
 IMAGE = Placement.of(Grid((128, 128), scenes.transform(), CRS.from_user_input(scenes.CRS)))

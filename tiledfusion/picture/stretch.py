@@ -13,17 +13,17 @@ from numpy.typing import NDArray
 
 from tiledfusion.calibration.record import Calibration
 from tiledfusion.errors import InputError
-from tiledfusion.finishing.radiometry import IDENTITY, Radiometry, chained, inverse
-from tiledfusion.finishing.relabelling import with_values
-from tiledfusion.finishing.tone_curve import Curve, fit_curve
 from tiledfusion.fusion.scene_sample import SceneSample
 from tiledfusion.geometry.axes import Window, as_slices
+from tiledfusion.picture.tone_curve import Curve, fit_curve
+from tiledfusion.radiometry.lines import IDENTITY, Radiometry, chained, inverse
 from tiledfusion.scene.acquisition import Line, with_facts
 from tiledfusion.scene.bands import RGB, BandInfo, band_names, bands_of, find_bands
 from tiledfusion.scene.data_types import Storage
 from tiledfusion.scene.excerpt import valid_pixels
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import SCENE_SAMPLE, Image, Raster
+from tiledfusion.scene.relabelling import with_values
 
 _STORAGE = Storage(np.dtype(np.uint8), 0)
 _LEVEL = "STRETCHED"  # of a picture's facts, in place of the product's processing level

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from tiledfusion.engine.gather import Index
 from tiledfusion.errors import RunError
-from tiledfusion.finishing.positions import Locator
 from tiledfusion.geometry.axes import Window, overlap, shape_of, within
 from tiledfusion.kernels import resampling
 from tiledfusion.kernels.resampling import BANDS, REACH
+from tiledfusion.mapping.ortho.positions import Locator
 from tiledfusion.scene.data_types import Storage
 
 _PATCH = 256  # samples a side that are made at once, so that their source stays in the cache

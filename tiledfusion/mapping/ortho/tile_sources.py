@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from tiledfusion.engine.gather import Index
 from tiledfusion.errors import InputError
-from tiledfusion.finishing.positions import Locator, at_corners, interpolation_error
 from tiledfusion.geometry.axes import Window
 from tiledfusion.kernels.resampling import REACH
+from tiledfusion.mapping.ortho.positions import Locator, at_corners, interpolation_error
 
 _CELLS = 8  # a side of a tile. A rotated tile's own box would hold up to twice its pixels.
 _SPARE = 2  # pixels beyond the kernel's reach, for rounding and for bends between the nodes

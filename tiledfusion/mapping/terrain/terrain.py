@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from tiledfusion.errors import InputError, notify
-from tiledfusion.finishing.height_raster import HeightRaster, HeightSource
-from tiledfusion.finishing.surface import Bounds, Surface
+from tiledfusion.mapping.terrain.height_raster import HeightRaster, HeightSource
+from tiledfusion.mapping.terrain.heights import Bounds, Surface
 
 # By NGA and NASA, in the public domain. tools/make_geoid.py makes the file.
 _EGM96 = Path(__file__).with_name("egm96.tif")

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tiledfusion.errors import InputError
-from tiledfusion.finishing.frames import Frame, degrees
 from tiledfusion.geometry.grid import Grid, matrix_of
 from tiledfusion.geometry.rpc_transformer import rpc_transformer
+from tiledfusion.mapping.ground.frames import Frame, degrees
 
 
 @dataclass(frozen=True)

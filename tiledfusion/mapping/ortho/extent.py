@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tiledfusion.errors import InputError
-from tiledfusion.finishing.frames import Bounds, Frame, bounds_of, degrees, points_over
-from tiledfusion.finishing.placement import Placement
-from tiledfusion.finishing.terrain import Terrain
+from tiledfusion.mapping.ground.frames import Bounds, Frame, bounds_of, degrees, points_over
+from tiledfusion.mapping.ground.sensor_model import Placement
+from tiledfusion.mapping.terrain.terrain import Terrain
 
 _POINTS_A_SIDE = 256
 _MOST_POINTS_A_SIDE = 2048

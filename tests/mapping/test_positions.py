@@ -10,9 +10,9 @@ from support import scenes, views
 from support.views import assert_shows, by_gdal, numbered, view
 
 import tiledfusion as tf
-from tiledfusion.finishing.map_plan import MapPlan
-from tiledfusion.finishing.orthorectify import on_map
 from tiledfusion.geometry.control_points import ControlPoint, ControlPoints
+from tiledfusion.mapping.ortho.map_plan import MapPlan
+from tiledfusion.mapping.ortho.orthorectify import on_map
 from tiledfusion.scene.acquisition import FACTS_TAG, Facts
 from tiledfusion.scene.raster import Raster
 

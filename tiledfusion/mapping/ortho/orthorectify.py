@@ -12,15 +12,15 @@ import xarray as xr
 from dask.base import tokenize
 
 from tiledfusion.engine.gather import gather_blocks
-from tiledfusion.finishing.map_plan import MapPlan
-from tiledfusion.finishing.map_tile import MapTile, Source
-from tiledfusion.fusion.labels import describes_grid
 from tiledfusion.geometry.grid import Grid
+from tiledfusion.mapping.ortho.map_plan import MapPlan
+from tiledfusion.mapping.ortho.map_tile import MapTile, Source
 from tiledfusion.scene.acquisition import facts_of
 from tiledfusion.scene.data_types import Storage, storable
 from tiledfusion.scene.foreign import labelled
 from tiledfusion.scene.georeferencing import BAND_MODELS, band_grids_of, with_grid
 from tiledfusion.scene.history import step_of
+from tiledfusion.scene.labels import describes_grid
 from tiledfusion.scene.raster import (
     DATE_PROVENANCE,
     FUSED_PEAK,

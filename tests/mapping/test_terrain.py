@@ -15,7 +15,7 @@ from rasterio.warp import Resampling, reproject
 from support.server import serving
 
 import tiledfusion as tf
-from tiledfusion.finishing.terrain import Terrain
+from tiledfusion.mapping.terrain.terrain import Terrain
 
 BOUNDS = (31.11, 29.96, 31.14, 29.99)
 DEGREES = Affine(0.0005, 0, 31.1, 0, -0.0005, 30.0)
@@ -109,7 +109,7 @@ def test_the_packaged_geoid(lon, lat, published):
     ground = terrain(height=0, geoid="egm96", bounds=(lon - 0.1, lat - 0.1, lon + 0.1, lat + 0.1))
     assert ground.heights(lon, lat) == pytest.approx(published, abs=0.15)
     assert ground.files == ()
-    assert (Path(tf.__file__).parent / "finishing/egm96.tif").stat().st_size < 1e6
+    assert (Path(tf.__file__).parent / "mapping/terrain/egm96.tif").stat().st_size < 1e6
 
 
 def test_a_geoid_of_the_users_own(tmp_path):

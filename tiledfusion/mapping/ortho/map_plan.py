@@ -9,9 +9,9 @@ import numpy as np
 from affine import Affine
 
 from tiledfusion.errors import InputError, TiledFusionWarning, notify
-from tiledfusion.finishing import map_grid
-from tiledfusion.finishing.extent import extent, extent_on_terrain
-from tiledfusion.finishing.frames import (
+from tiledfusion.geometry.axes import Window
+from tiledfusion.geometry.grid import Grid, compose, is_rotated
+from tiledfusion.mapping.ground.frames import (
     Bounds,
     Frame,
     bounds_of,
@@ -19,13 +19,13 @@ from tiledfusion.finishing.frames import (
     intersection,
     points_over,
 )
-from tiledfusion.finishing.map_grid import PixelSize
-from tiledfusion.finishing.needs import Needs
-from tiledfusion.finishing.placement import Placement
-from tiledfusion.finishing.positions import TOLERANCE, Locator
-from tiledfusion.finishing.terrain import Terrain
-from tiledfusion.geometry.axes import Window
-from tiledfusion.geometry.grid import Grid, compose, is_rotated
+from tiledfusion.mapping.ground.sensor_model import Placement
+from tiledfusion.mapping.ortho import map_grid
+from tiledfusion.mapping.ortho.extent import extent, extent_on_terrain
+from tiledfusion.mapping.ortho.map_grid import PixelSize
+from tiledfusion.mapping.ortho.positions import TOLERANCE, Locator
+from tiledfusion.mapping.ortho.tile_sources import Needs
+from tiledfusion.mapping.terrain.terrain import Terrain
 
 _INTERPOLATED_UP_TO = 1.25  # image pixels a map pixel; a coarser map is averaged
 _BLOCKS_A_PIXEL = 4  # at least, along a map pixel, where the image is first averaged in blocks

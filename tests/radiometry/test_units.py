@@ -11,7 +11,7 @@ from support import acquisitions, products
 from support.scenes import counts
 
 import tiledfusion as tf
-from tiledfusion.finishing.radiometry import sun_distance
+from tiledfusion.radiometry.lines import sun_distance
 
 
 def ms_of(folder):

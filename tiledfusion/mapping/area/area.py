@@ -15,11 +15,11 @@ from numpy.typing import NDArray
 from shapely import affinity
 
 from tiledfusion.errors import InputError
-from tiledfusion.finishing import geojson
-from tiledfusion.finishing.extent import extent
-from tiledfusion.finishing.frames import Bounds, Frame, degrees
-from tiledfusion.finishing.placement import Placement
 from tiledfusion.geometry.axes import Window
+from tiledfusion.mapping.area import geojson
+from tiledfusion.mapping.ground.frames import Bounds, Frame, degrees
+from tiledfusion.mapping.ground.sensor_model import Placement
+from tiledfusion.mapping.ortho.extent import extent
 from tiledfusion.redaction import redacted
 from tiledfusion.storage.address import is_address
 

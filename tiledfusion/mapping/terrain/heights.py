@@ -10,9 +10,9 @@ import pyproj
 from numpy.typing import NDArray
 
 from tiledfusion.errors import InputError, notify
-from tiledfusion.finishing.height_raster import HeightRaster
-from tiledfusion.finishing.voids import RELAXATIONS, bilinear, enlarged, filled, relaxed
 from tiledfusion.geometry.axes import Window, overlap, shape_of, within
+from tiledfusion.mapping.terrain.height_raster import HeightRaster
+from tiledfusion.mapping.terrain.voids import RELAXATIONS, bilinear, enlarged, filled, relaxed
 
 Bounds = tuple[float, float, float, float]  # west, south, east, north in degrees
 

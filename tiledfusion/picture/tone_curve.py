@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from tiledfusion.finishing.land import land_values, valid_values, without_fill
+from tiledfusion.picture.land import land_values, valid_values, without_fill
 
 _BLACK_PERCENTILE, _WHITE_PERCENTILE = 0.3, 99.5
 _FOOTROOM = 0.05  # of the land's median, below the darkest values, so that shadows keep detail

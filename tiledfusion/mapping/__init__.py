@@ -1,0 +1,1 @@
+"""Puts an image on a map, and cuts it to an area."""

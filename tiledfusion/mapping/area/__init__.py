@@ -1,0 +1,1 @@
+"""Areas on the ground: those that a user chooses, and an image's own."""

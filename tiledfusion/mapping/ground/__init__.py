@@ -1,0 +1,1 @@
+"""Sensor models and coordinate frames: between an image's pixels and the ground."""

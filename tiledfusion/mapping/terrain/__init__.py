@@ -1,0 +1,1 @@
+"""The ground's heights: DEMs, geoids and their voids."""

@@ -1,0 +1,1 @@
+"""Counts, radiance and reflectance."""
