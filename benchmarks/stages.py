@@ -13,7 +13,7 @@ from tiledfusion.fusion.task import Job
 from tiledfusion.geometry.taps import GAUSSIAN_REACH
 from tiledfusion.kernels.weights import LINKS
 from tiledfusion.methods.robust.prior import Priors
-from tiledfusion.readers.pixels import Mosaic
+from tiledfusion.readers.rasters.pixels import Mosaic
 from tiledfusion.solvers import direct
 from tiledfusion.writers.raw_geotiff import RawGeoTiff
 

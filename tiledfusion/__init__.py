@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from tiledfusion.picture.stretch import stretch
     from tiledfusion.quality.assessment import assess
     from tiledfusion.radiometry.units import to_units
-    from tiledfusion.readers import open_scene
+    from tiledfusion.readers.opening import open_scene
     from tiledfusion.writers.run import write
 
 __version__ = "0.1.0"
@@ -52,7 +52,7 @@ _HOMES = {
     "assess": "quality.assessment",
     "calibrate": "fusion.calibrate",
     "fuse": "jobs.fuse",
-    "open_scene": "readers",
+    "open_scene": "readers.opening",
     "orthorectify": "mapping.ortho.orthorectify",
     "pansharpen": "fusion.pansharpen",
     "stretch": "picture.stretch",

@@ -14,7 +14,7 @@ from support.scenes import read
 
 import tiledfusion as tf
 from tiledfusion.fusion.task import Job
-from tiledfusion.readers import pixels
+from tiledfusion.readers.rasters import pixels
 
 # The process sends itself the signal, so that however busy the machine, it cannot finish first.
 SIGNALLING = """

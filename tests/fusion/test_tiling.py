@@ -15,7 +15,7 @@ from tiledfusion.engine import batches
 from tiledfusion.engine.blocks import compute_blocks
 from tiledfusion.fusion.task import Job
 from tiledfusion.methods.nlvd import Nlvd
-from tiledfusion.readers.pixels import Mosaic
+from tiledfusion.readers.rasters.pixels import Mosaic
 
 SOLVERS = pytest.mark.parametrize("method", ["nlvd-robust", "nlvd", "guided"])
 

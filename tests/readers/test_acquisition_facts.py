@@ -6,7 +6,7 @@ import xarray as xr
 from support import acquisitions, products
 
 import tiledfusion as tf
-from tiledfusion.readers import open_image
+from tiledfusion.readers.opening import open_image
 from tiledfusion.scene.acquisition import Facts, facts_of
 
 

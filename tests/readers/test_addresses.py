@@ -11,7 +11,7 @@ from support import scenes
 from support.server import serving
 
 import tiledfusion as tf
-from tiledfusion.readers.names import address_in, made_absolute
+from tiledfusion.readers.gdal_io.names import address_in, made_absolute
 from tiledfusion.redaction import redacted
 from tiledfusion.storage import retries
 

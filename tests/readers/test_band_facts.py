@@ -7,7 +7,7 @@ import rioxarray
 from support.scenes import KNOWN, KNOWN_FLAGS, counts, read, save, save_pair
 
 import tiledfusion as tf
-from tiledfusion.readers.source import open_file
+from tiledfusion.readers.rasters.source import open_file
 
 AS_ALPHA = {"photometric": "RGB", "alpha": "YES"}
 

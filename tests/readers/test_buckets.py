@@ -20,7 +20,8 @@ from support.server import serving
 import tiledfusion as tf
 from tiledfusion.jobs.scene_list import find_scenes
 from tiledfusion.mapping.terrain.height_raster import HeightRaster
-from tiledfusion.readers import list_acquisitions, packed
+from tiledfusion.readers.gdal_io import archive_member
+from tiledfusion.readers.opening import list_acquisitions
 from tiledfusion.storage import cached_file, reading
 
 FAST = ("--method", "brovey", *scenes.KNOWN_FLAGS)
@@ -226,9 +227,9 @@ def test_a_member_of_joined_gzip_streams_is_read_in_any_order(bucket, monkeypatc
     streams = b"".join(gzip.compress(content[i : i + 75_000]) for i in range(0, 300_000, 75_000))
     link = reading.Link.parse(bucket.put("a.gz", streams))
     archive = cached_file.CachedFile(link, reading.facts_of(link))
-    entry = packed.Entry.in_tar(512, 290_000, is_gzipped=True)
+    entry = archive_member.Entry.in_tar(512, 290_000, is_gzipped=True)
     for start, count in random.integers(0, [290_000, 70_000], (30, 2)).tolist():
-        file = packed.MemberFile(archive, entry)
+        file = archive_member.MemberFile(archive, entry)
         file.seek(start)
         assert file.read(count) == content[512:290_512][start : start + count]
 

@@ -6,8 +6,8 @@ import rasterio.shutil
 from support import scenes
 
 import tiledfusion as tf
-from tiledfusion.readers import kept_chunks
-from tiledfusion.readers.pixels import Piece
+from tiledfusion.readers.rasters import kept_chunks
+from tiledfusion.readers.rasters.pixels import Piece
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ from support.products import edit, tag, tags
 from support.scenes import counts
 
 import tiledfusion as tf
-from tiledfusion.readers import list_acquisitions
+from tiledfusion.readers.opening import list_acquisitions
 
 pytestmark = pytest.mark.filterwarnings("error::tiledfusion.TiledFusionWarning")
 BGRN = ["blue", "green", "red", "nir"]

@@ -11,7 +11,7 @@ from support import products, scenes
 from support.scenes import DATA, counts, read
 
 import tiledfusion as tf
-from tiledfusion.readers.pixels import Piece
+from tiledfusion.readers.rasters.pixels import Piece
 
 RGBN = ["red", "green", "blue", "nir"]
 

@@ -11,7 +11,7 @@ from tiledfusion.engine import cluster
 from tiledfusion.engine.blocks import compute_blocks
 from tiledfusion.errors import InputError
 from tiledfusion.geometry.axes import Axis, Window, as_slices, overlap
-from tiledfusion.readers import kept_chunks
+from tiledfusion.readers.rasters import kept_chunks
 from tiledfusion.scene.excerpt import Excerpt, is_empty
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import Raster

@@ -16,7 +16,7 @@ from tiledfusion.jobs.request import Request
 from tiledfusion.methods import METHODS, find_method
 from tiledfusion.quality import assessment, report, simulation
 from tiledfusion.quality.comparison import compare
-from tiledfusion.readers import open_image
+from tiledfusion.readers.opening import open_image
 from tiledfusion.scene.raster import Raster
 from tiledfusion.writers.destination import check_destination
 from tiledfusion.writers.run import write

@@ -7,7 +7,7 @@ the scene. In doubt they are made again.
 from tiledfusion.fusion.halo import ends_inside_ms
 from tiledfusion.geometry.ties import ground_height, shared_model
 from tiledfusion.methods.base import Method
-from tiledfusion.readers.source import FIRST_NAMES, IS_READ_DIFFERENTLY
+from tiledfusion.readers.rasters.source import FIRST_NAMES, IS_READ_DIFFERENTLY
 from tiledfusion.scene.pair import Scene
 
 

@@ -25,7 +25,7 @@ from tiledfusion.jobs import arguments, first_release, overview, scheduling
 from tiledfusion.jobs.finishing import Finishing, FinishingOptions
 from tiledfusion.jobs.request import Request
 from tiledfusion.methods import find_method
-from tiledfusion.readers import kept_chunks
+from tiledfusion.readers.rasters import kept_chunks
 from tiledfusion.scene.bands import bands_of
 from tiledfusion.scene.data_types import WORKING
 from tiledfusion.scene.fit import check_fit

@@ -18,7 +18,7 @@ from tiledfusion.jobs import arguments
 from tiledfusion.jobs.arguments import Affine, Bands, PathLike, WindowLike
 from tiledfusion.methods.base import Method
 from tiledfusion.picture.stretch import picture_bands
-from tiledfusion.readers import open_scene
+from tiledfusion.readers.opening import open_scene
 from tiledfusion.scene.bands import find_bands
 from tiledfusion.scene.pair import Scene
 from tiledfusion.storage.address import is_address

@@ -12,9 +12,10 @@ from pathlib import Path, PurePosixPath
 
 from tiledfusion.errors import InputError, notify
 from tiledfusion.files import digest
-from tiledfusion.readers import NoDelivery, files_in, list_acquisitions, orders, read_text
-from tiledfusion.readers.delivery import is_archive
-from tiledfusion.readers.orders import Acquisition, Kind
+from tiledfusion.readers.opening import NoDelivery, files_in, list_acquisitions, read_text
+from tiledfusion.readers.vendors import orders
+from tiledfusion.readers.vendors.delivery import is_archive
+from tiledfusion.readers.vendors.orders import Acquisition, Kind
 from tiledfusion.redaction import redacted
 from tiledfusion.storage.address import is_address
 

@@ -16,7 +16,7 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
 
 from tiledfusion.errors import InputError, RunError
-from tiledfusion.readers.pixels import cause_of, open_quietly
+from tiledfusion.readers.rasters.pixels import cause_of, open_quietly
 from tiledfusion.writers import masks
 from tiledfusion.writers.encoding import Encoding, trial_pixels
 from tiledfusion.writers.image import Description

@@ -7,7 +7,7 @@ from typing import Any
 from defusedxml import ElementTree
 from rasterio.io import MemoryFile
 
-from tiledfusion.readers.pixels import open_quietly
+from tiledfusion.readers.rasters.pixels import open_quietly
 from tiledfusion.scene.raster import PROVENANCE
 from tiledfusion.storage.address import Address
 from tiledfusion.writers import tiff

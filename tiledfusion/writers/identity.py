@@ -12,8 +12,8 @@ from rasterio.crs import CRS
 
 from tiledfusion.files import digest
 from tiledfusion.geometry.grid import Grid
-from tiledfusion.readers.source import IS_READ_DIFFERENTLY, with_vrt_sources
-from tiledfusion.readers.versions import versions_of
+from tiledfusion.readers.rasters.source import IS_READ_DIFFERENTLY, with_vrt_sources
+from tiledfusion.readers.rasters.versions import versions_of
 from tiledfusion.redaction import redacted
 from tiledfusion.scene.bands import BandInfo
 from tiledfusion.scene.raster import PROVENANCE, Raster

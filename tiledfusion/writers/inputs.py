@@ -8,7 +8,7 @@ from urllib.parse import unquote
 
 from rasterio.errors import RasterioError
 
-from tiledfusion.readers.pixels import open_quietly
+from tiledfusion.readers.rasters.pixels import open_quietly
 from tiledfusion.scene.origins import paths_in_graph
 from tiledfusion.scene.raster import Raster
 

@@ -14,7 +14,7 @@ from rasterio.io import DatasetReader, MemoryFile
 
 from tiledfusion.errors import InputError
 from tiledfusion.files import replacing
-from tiledfusion.readers.pixels import open_quietly
+from tiledfusion.readers.rasters.pixels import open_quietly
 from tiledfusion.storage.address import Address, is_address
 from tiledfusion.storage.retries import NotFound
 from tiledfusion.storage.services import REQUESTS_AT_ONCE, Service, service_of, writable_address

@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from tiledfusion.errors import InputError, notify
 from tiledfusion.geometry.axes import Window, overlap, shape_of, within
 from tiledfusion.geometry.grid import Grid, is_rotated, matrix_of
-from tiledfusion.readers.pixels import Mosaic
-from tiledfusion.readers.source import open_file
+from tiledfusion.readers.rasters.pixels import Mosaic
+from tiledfusion.readers.rasters.source import open_file
 from tiledfusion.scene.bands import BandInfo, bands_of
 from tiledfusion.scene.raster import Raster
 

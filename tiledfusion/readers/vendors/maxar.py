@@ -5,9 +5,10 @@ from dataclasses import replace
 from functools import partial
 
 from tiledfusion.errors import InputError, notify
-from tiledfusion.readers import facts, maxar_grid
-from tiledfusion.readers.delivery import Member
-from tiledfusion.readers.metadata import (
+from tiledfusion.readers.rasters.source import Source, mosaic
+from tiledfusion.readers.vendors import facts, maxar_grid
+from tiledfusion.readers.vendors.delivery import Member
+from tiledfusion.readers.vendors.metadata import (
     Fields,
     Record,
     decode,
@@ -16,9 +17,8 @@ from tiledfusion.readers.metadata import (
     record_of_xml,
     understanding,
 )
-from tiledfusion.readers.orders import Kind, Listing
-from tiledfusion.readers.radiometry import notify_unscaled
-from tiledfusion.readers.source import Source, mosaic
+from tiledfusion.readers.vendors.orders import Kind, Listing
+from tiledfusion.readers.vendors.radiometry import notify_unscaled
 from tiledfusion.scene.acquisition import RADIANCE_UNIT, with_facts
 from tiledfusion.scene.bands import BandInfo
 

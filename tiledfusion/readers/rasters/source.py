@@ -16,10 +16,10 @@ from tiledfusion.files import digest
 from tiledfusion.geometry.axes import Window, overlap, shape_of
 from tiledfusion.geometry.control_points import ControlPoints
 from tiledfusion.geometry.grid import Grid, is_rotated
-from tiledfusion.readers import relay, remote
-from tiledfusion.readers.alpha import find_mask_band
-from tiledfusion.readers.names import address_in, made_absolute
-from tiledfusion.readers.pixels import (
+from tiledfusion.readers.gdal_io import libgdal, vsi_plugin
+from tiledfusion.readers.gdal_io.names import address_in, made_absolute
+from tiledfusion.readers.rasters.alpha import find_mask_band
+from tiledfusion.readers.rasters.pixels import (
     Mosaic,
     Piece,
     cause_of,
@@ -27,7 +27,7 @@ from tiledfusion.readers.pixels import (
     reading,
     shown_cause,
 )
-from tiledfusion.readers.versions import file_stamp, versions_of
+from tiledfusion.readers.rasters.versions import file_stamp, versions_of
 from tiledfusion.redaction import redacted
 from tiledfusion.scene.bands import RGB, BandInfo, band_coordinates, encoded_tags
 from tiledfusion.scene.georeferencing import with_band_models, with_grid
@@ -173,7 +173,7 @@ def _is_read_differently(dataset: DatasetReader, grid: Grid, is_tile: bool) -> b
     return has_band_masks or has_alpha or drops_transform
 
 
-def _files_of(dataset: DatasetReader, visit: relay.Visit | None) -> list[str]:
+def _files_of(dataset: DatasetReader, visit: vsi_plugin.Visit | None) -> list[str]:
     return list(map(visit.outside_name, dataset.files)) if visit else dataset.files
 
 
@@ -181,7 +181,7 @@ def _listed_by(name: str) -> tuple[list[str], bool]:
     """The files that GDAL lists for an image, and whether it is a VRT."""
     try:
         with (
-            reading(name, None, relay.is_suited(name)) as visit,
+            reading(name, None, vsi_plugin.is_suited(name)) as visit,
             open_quietly(visit.gdal_name if visit else name) as dataset,
         ):
             return _files_of(dataset, visit), dataset.driver == "VRT"
@@ -215,7 +215,10 @@ def with_vrt_sources(files: Sequence[str]) -> list[str]:
 
 
 def _describe(
-    dataset: DatasetReader, path: str, drivers: tuple[str, ...] | None, visit: relay.Visit | None
+    dataset: DatasetReader,
+    path: str,
+    drivers: tuple[str, ...] | None,
+    visit: vsi_plugin.Visit | None,
 ) -> Source:
     if not dataset.count:
         names = ", ".join(dataset.subdatasets[:4]) or "none"
@@ -231,7 +234,7 @@ def _describe(
         files = tuple(_with_files_behind(map(made_absolute, files)))
     is_stamped = drivers and not visit  # `open_tile` stamps a local product's archive
     versions = () if is_stamped else versions_of(files, is_relayed=bool(visit))
-    fetched_by_gdal = [file for file in files if not (visit and relay.link_in(file))]
+    fetched_by_gdal = [file for file in files if not (visit and vsi_plugin.link_in(file))]
     piece = Piece(
         path=path,
         drivers=drivers,
@@ -261,7 +264,7 @@ def _describe(
 
 
 def _opened(path: str, label: str, drivers: tuple[str, ...] | None) -> Source:
-    is_relayed = bool(relay.link_in(path)) if drivers else relay.is_suited(path)
+    is_relayed = bool(vsi_plugin.link_in(path)) if drivers else vsi_plugin.is_suited(path)
     try:
         with (
             reading(path, drivers, is_relayed) as visit,
@@ -275,7 +278,7 @@ def _opened(path: str, label: str, drivers: tuple[str, ...] | None) -> Source:
         cause = cause_of(error, path)
         if cause.endswith("No such file or directory") and not address_in(path):
             raise InputError(f"Cannot read {label}: it does not exist.") from None
-        advice = remote.advice_for(cause) if address_in(path) else None
+        advice = libgdal.advice_for(cause) if address_in(path) else None
         raise InputError(
             f"Cannot read {label}: {cause}. {advice or 'It is truncated, damaged or not an image.'}"
         ) from shown_cause(error, path)
@@ -286,9 +289,9 @@ def _opened(path: str, label: str, drivers: tuple[str, ...] | None) -> Source:
 
 def open_file(path: str) -> Source:
     """Any GDAL raster."""
-    if (address := address_in(path)) and not relay.is_suited(path):
-        remote.forget(address)
-        remote.forget(redacted(address).rpartition("/")[0])  # its sidecars
+    if (address := address_in(path)) and not vsi_plugin.is_suited(path):
+        libgdal.forget(address)
+        libgdal.forget(redacted(address).rpartition("/")[0])  # its sidecars
     source = _opened(made_absolute(path), redacted(path), None)
     return replace(source, pieces=tuple(replace(piece, given_path=path) for piece in source.pieces))
 

@@ -11,8 +11,8 @@ from datetime import UTC, datetime
 from statistics import fmean
 from xml.etree.ElementTree import Element
 
-from tiledfusion.readers.maxar_tables import published
-from tiledfusion.readers.metadata import Record, number, text_of
+from tiledfusion.readers.vendors.maxar_tables import published
+from tiledfusion.readers.vendors.metadata import Record, number, text_of
 from tiledfusion.scene.acquisition import BandTerms, Facts, Line
 from tiledfusion.scene.bands import BandInfo
 

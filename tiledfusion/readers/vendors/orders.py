@@ -7,8 +7,8 @@ from enum import Enum
 from pathlib import PurePath
 
 from tiledfusion.errors import InputError, notify
-from tiledfusion.readers.delivery import noting_files_read
-from tiledfusion.readers.source import Source
+from tiledfusion.readers.rasters.source import Source
+from tiledfusion.readers.vendors.delivery import noting_files_read
 
 _SAME_PASS = 3  # seconds; the views of a stereo order are ten or more apart
 

@@ -26,8 +26,9 @@ from tiledfusion.errors import RunError
 from tiledfusion.files import digest
 from tiledfusion.geometry.axes import Window, overlap, shape_of, within
 from tiledfusion.geometry.tiles import Cuts
-from tiledfusion.readers import kept_chunks, relay, remote
-from tiledfusion.readers.names import address_in, lasting_name, local_file_in
+from tiledfusion.readers.gdal_io import libgdal, vsi_plugin
+from tiledfusion.readers.gdal_io.names import address_in, lasting_name, local_file_in
+from tiledfusion.readers.rasters import kept_chunks
 from tiledfusion.redaction import redacted, redacted_about
 from tiledfusion.scene.float_nodata import matches_nodata
 from tiledfusion.storage.retries import StoreError
@@ -56,7 +57,7 @@ def open_quietly(
 @contextmanager
 def reading(
     path: str, drivers: tuple[str, ...] | None, is_relayed: bool, versions: str | None = None
-) -> Iterator[relay.Visit | None]:
+) -> Iterator[vsi_plugin.Visit | None]:
     """Set GDAL up to read one file. If it is relayed, the visit says what GDAL calls it.
 
     `drivers` marks a product's tile: GDAL must not parse the untrusted files beside it.
@@ -66,7 +67,7 @@ def reading(
         settings["GDAL_DISABLE_READDIR_ON_OPEN"] = "EMPTY_DIR"
     if path.startswith(_ARCHIVES):
         settings |= {"GDAL_CACHEMAX": _ARCHIVE_CACHE, "CPL_VSIL_GZIP_WRITE_PROPERTIES": "NO"}
-    settings |= remote.network_settings()
+    settings |= libgdal.network_settings()
     if not is_relayed:
         # With AWS keys set, rasterio would take 50 ms to start boto3, even for a file on disk.
         is_on_disk = not path.startswith("/vsi") and "://" not in path
@@ -74,7 +75,10 @@ def reading(
             yield None
         return
     # Without a session rasterio would start one of boto3's, for every chunk.
-    with rasterio.Env(session=DummySession(), **settings), relay.visiting(path, versions) as visit:
+    with (
+        rasterio.Env(session=DummySession(), **settings),
+        vsi_plugin.visiting(path, versions) as visit,
+    ):
         yield visit
 
 
@@ -94,7 +98,7 @@ def shown_cause(error: Exception, name: str) -> Exception | None:
 def _forget_other_versions(addresses: tuple[str, ...], versions: str) -> None:
     """Once in each process: a worker may have cached an earlier file of the same address."""
     for address in addresses:
-        remote.forget(address)
+        libgdal.forget(address)
 
 
 @dataclass(frozen=True)
@@ -170,12 +174,12 @@ class Piece:
             except StoreError as error:  # it has had its retries
                 raise RunError(f"Cannot read {self.path}: {error}.") from None
             except (RasterioError, OSError) as error:
-                is_refused = self.addresses and remote.is_refusal(cause_of(error, self.path))
+                is_refused = self.addresses and libgdal.is_refusal(cause_of(error, self.path))
                 if delay is None or is_refused:
                     raise RunError(self._failure(window, error)) from shown_cause(error, self.path)
                 time.sleep(delay)
                 for address in self.addresses:  # GDAL remembers a failure too
-                    remote.forget(address)
+                    libgdal.forget(address)
 
     def _failure(self, window: Window, error: Exception) -> str:
         is_local = (self.stamp or self.versions) and not (self.is_relayed or address_in(self.path))
@@ -186,7 +190,7 @@ class Piece:
             )
         rows, columns = within(window, self.window)
         cause = cause_of(error, self.path)
-        advice = remote.advice_for(cause) if self.addresses else None
+        advice = libgdal.advice_for(cause) if self.addresses else None
         return (
             f"Cannot read {self.path} from row {rows.start}, column {columns.start}: "
             f"{cause}. {advice or 'The file may be damaged.'}"

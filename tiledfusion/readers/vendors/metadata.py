@@ -16,7 +16,7 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import fromstring
 
 from tiledfusion.errors import InputError
-from tiledfusion.readers.delivery import Member
+from tiledfusion.readers.vendors.delivery import Member
 
 _ENCODING_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),

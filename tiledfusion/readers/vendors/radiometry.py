@@ -1,7 +1,7 @@
 """The notice for counts that cannot be scaled to a unit."""
 
 from tiledfusion.errors import notify
-from tiledfusion.readers.delivery import Member
+from tiledfusion.readers.vendors.delivery import Member
 
 
 def notify_unscaled(metadata: Member, reason: str) -> None:

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import IO
 
 from tiledfusion.errors import InputError
-from tiledfusion.readers.delivery import MAX_FOLDER_DEPTH, Delivery, is_archive
+from tiledfusion.readers.vendors.delivery import MAX_FOLDER_DEPTH, Delivery, is_archive
 from tiledfusion.storage.address import Address
 from tiledfusion.storage.cached_file import CachedFile
 from tiledfusion.storage.reading import Facts, Link, facts_of, names_under

@@ -6,8 +6,8 @@ from rasterio.rpc import RPC
 
 from tiledfusion.errors import notify
 from tiledfusion.geometry.grid import Grid
-from tiledfusion.readers.metadata import Fields, Record, number, understanding
-from tiledfusion.readers.source import Source
+from tiledfusion.readers.rasters.source import Source
+from tiledfusion.readers.vendors.metadata import Fields, Record, number, understanding
 
 _RPC_TERMS = 20
 _ROUGH = "the image file's own corners are used, which may be rounded."

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from tiledfusion.errors import InputError, notify
-from tiledfusion.readers import facts
-from tiledfusion.readers.delivery import Member
-from tiledfusion.readers.metadata import Record, read_record, understanding
-from tiledfusion.readers.orders import Kind, Listing
-from tiledfusion.readers.radiometry import notify_unscaled
-from tiledfusion.readers.source import Source, stack
+from tiledfusion.readers.rasters.source import Source, stack
+from tiledfusion.readers.vendors import facts
+from tiledfusion.readers.vendors.delivery import Member
+from tiledfusion.readers.vendors.metadata import Record, read_record, understanding
+from tiledfusion.readers.vendors.orders import Kind, Listing
+from tiledfusion.readers.vendors.radiometry import notify_unscaled
 from tiledfusion.scene.acquisition import RADIANCE_UNIT, REFLECTANCE_UNIT, with_facts
 from tiledfusion.scene.bands import BandInfo
 

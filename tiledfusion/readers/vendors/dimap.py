@@ -19,12 +19,12 @@ from rasterio.rpc import RPC
 from tiledfusion.errors import InputError, notify
 from tiledfusion.geometry.axes import Window
 from tiledfusion.geometry.grid import Grid
-from tiledfusion.readers import facts
-from tiledfusion.readers.delivery import Member, is_local
-from tiledfusion.readers.metadata import number, number_of, read_xml, text_of, understanding
-from tiledfusion.readers.orders import Kind, Listing
-from tiledfusion.readers.radiometry import notify_unscaled
-from tiledfusion.readers.source import Source, mosaic, stack
+from tiledfusion.readers.rasters.source import Source, mosaic, stack
+from tiledfusion.readers.vendors import facts
+from tiledfusion.readers.vendors.delivery import Member, is_local
+from tiledfusion.readers.vendors.metadata import number, number_of, read_xml, text_of, understanding
+from tiledfusion.readers.vendors.orders import Kind, Listing
+from tiledfusion.readers.vendors.radiometry import notify_unscaled
 from tiledfusion.scene.acquisition import RADIANCE_UNIT, REFLECTANCE_UNIT, with_facts
 from tiledfusion.scene.bands import BandInfo
 

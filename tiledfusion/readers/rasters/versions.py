@@ -9,8 +9,8 @@ from rasterio.env import getenv, hasenv
 
 from tiledfusion.errors import notify
 from tiledfusion.files import digest
-from tiledfusion.readers import relay, remote
-from tiledfusion.readers.names import ZARR_MARKS, address_in, is_zarr, local_file_in
+from tiledfusion.readers.gdal_io import libgdal, vsi_plugin
+from tiledfusion.readers.gdal_io.names import ZARR_MARKS, address_in, is_zarr, local_file_in
 from tiledfusion.storage.reading import facts_of
 from tiledfusion.storage.retries import Denied, NotFound
 
@@ -37,9 +37,9 @@ def _local_version(name: str) -> tuple:
 
 
 def _remote_version(address: str, settings: dict | None = None) -> tuple:
-    link = relay.link_in(address)
+    link = vsi_plugin.link_in(address)
     if link is None:
-        return remote.version_of(address, settings)
+        return libgdal.version_of(address, settings)
     try:
         return tuple(facts_of(link))
     except (NotFound, Denied):  # a VRT's source, which matters only if its pixels are read
@@ -57,8 +57,8 @@ def _remote_versions(addresses: list[str]) -> dict[str, tuple]:
 
 def _address_to_ask(name: str, is_relayed: bool) -> str | None:
     """A URL for `storage/`, or a /vsi name for GDAL."""
-    link = relay.link_in(name)
-    return link.url if link and (is_relayed or relay.is_reachable(name)) else address_in(name)
+    link = vsi_plugin.link_in(name)
+    return link.url if link and (is_relayed or vsi_plugin.is_reachable(name)) else address_in(name)
 
 
 def versions_of(names: Iterable[str], is_relayed: bool = False) -> tuple[tuple, ...]:

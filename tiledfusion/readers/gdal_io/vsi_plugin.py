@@ -22,8 +22,8 @@ from typing import Any
 
 from rasterio.env import getenv, hasenv
 
-from tiledfusion.readers.packed import Entry, MemberFile
-from tiledfusion.readers.remote import gdal
+from tiledfusion.readers.gdal_io.archive_member import Entry, MemberFile
+from tiledfusion.readers.gdal_io.libgdal import gdal
 from tiledfusion.storage.address import is_address
 from tiledfusion.storage.cached_file import CachedFile, Seekable
 from tiledfusion.storage.reading import Facts, Link, facts_of, names_under

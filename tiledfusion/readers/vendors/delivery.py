@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from tiledfusion.errors import InputError
-from tiledfusion.readers.source import Source, open_tile
+from tiledfusion.readers.rasters.source import Source, open_tile
 from tiledfusion.storage.address import Address
 from tiledfusion.storage.retries import StoreError
 

@@ -1,0 +1,239 @@
+"""Opens files and vendors' products as lazy DataArrays."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import xarray as xr
+
+from tiledfusion.errors import InputError
+from tiledfusion.readers.gdal_io import vsi_plugin
+from tiledfusion.readers.rasters.source import Source, open_file, stack
+from tiledfusion.readers.vendors import dimap, landsat, maxar, orders
+from tiledfusion.readers.vendors.delivery import Delivery, Member, is_archive
+from tiledfusion.readers.vendors.metadata import decode
+from tiledfusion.readers.vendors.orders import Acquisition, Listing
+from tiledfusion.readers.vendors.remote_delivery import RemoteDelivery, is_prefix
+from tiledfusion.scene.pair import check_roles
+from tiledfusion.storage.address import Address, is_address
+from tiledfusion.storage.reading import Link
+
+_METADATA = (".xml", ".til", ".imd", "mtl.txt", "mtl.json")
+_IMAGES = (".tif", ".tiff", ".jp2", ".ntf", ".vrt", ".zarr")
+_PACKED = (".zip", ".tar", ".tgz", ".gz", ".bz2", ".xz", ".7z", ".rar")
+
+
+class NoDelivery(InputError):
+    """A folder or an archive can be read, and holds no vendor's product."""
+
+
+def open_scene(
+    *paths: str | os.PathLike, nodata: float | None = None, acquisition: int | str | None = None
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """Open a scene's panchromatic (pan) and multispectral (MS) images as xarray DataArrays.
+
+    Parameters
+    ----------
+    *paths
+        A product: its folder, zip or tar, its volume or MTL file, or the metadata files of its two
+        images. Or the pan and then one or more MS files, in any format that GDAL reads.
+    nodata
+        The value that marks nodata, in place of the files' own.
+    acquisition
+        In an order that has several: its number from 1, or part of its name.
+
+    Returns
+    -------
+    pan, ms
+        Lazy (band, y, x) arrays, backed by dask. Each has its own resolution, its georeferencing
+        and its band names.
+
+    Raises
+    ------
+    InputError
+        If a file is missing or damaged, or the paths do not give one pan and one MS.
+
+    Examples
+    --------
+    >>> pan, ms = tf.open_scene("order.zip")
+    >>> pan, ms = tf.open_scene("stereo_order/", acquisition=2)
+    >>> pan, ms = tf.open_scene("pan.tif", "red.tif", "green.tif", "blue.tif", nodata=0)
+    """
+    names = [_checked(path) for path in paths]
+    if names and all(map(_is_product, names)):
+        chosen = orders.choose(list_acquisitions(*names), acquisition, " with ".join(names))
+        pan, ms = chosen.open()
+    elif len(names) < 2:
+        if names and len(open_file(names[0]).bands) > 1:
+            raise InputError(
+                f"{names[0]} is an MS or an already sharpened image. Give a pan and then the MS."
+            )
+        raise InputError("Give a product, or a pan and then one or more MS files.")
+    else:
+        pan, *bands = map(open_image, names)
+        ms = stack(bands if len(bands) == 1 else [_named(source) for source in bands])
+    check_roles(len(pan.bands), len(ms.bands), f"pan ({pan.label})", f"MS ({ms.label})")
+    return pan.with_nodata(nodata).to_array(), ms.with_nodata(nodata).to_array()
+
+
+def list_acquisitions(*paths: str | os.PathLike) -> list[Acquisition]:
+    """List an order's acquisitions from its metadata, in the order that `acquisition=N` counts.
+
+    Those that cannot be used come last, each with its `problem`. No image file is opened, so a
+    missing or damaged tile shows only in `Acquisition.open`.
+
+    Raises
+    ------
+    InputError
+        If a path cannot be read, or holds no delivery at all.
+    """
+    by_path = [_listings(_checked(path)) for path in paths]
+    unique = {(item.path, item.title, item.kind): item for items in by_path for item in items}
+    are_named_singly = all(len(listings) == 1 for listings in by_path)
+    return orders.acquisitions(list(unique.values()), are_named_singly)
+
+
+def files_in(name: str) -> list[str]:
+    """The files in a folder and its subfolders; none if `name` is no folder."""
+    if is_address(name):
+        link = Link.parse(name)
+        members = RemoteDelivery(link.address, link).members if is_prefix(link.address) else []
+        return list(map(str, members))
+    path = Path(_checked(name))
+    return [str(member) for member in Delivery(path).members] if path.is_dir() else []
+
+
+def read_text(name: str) -> str:
+    """A small text file, in whichever encoding it was saved."""
+    return decode(_in_its_folder(_checked(name)).read())
+
+
+def open_image(path: str | os.PathLike) -> Source:
+    """Open a raster file, or a product with exactly one image."""
+    name = _checked(path)
+    if not _is_product(name) or os.path.exists(f"{name}/.zgroup"):  # noqa: PTH110
+        return open_file(name)
+    listings = _listings(name)
+    listings = [listing for listing in listings if not listing.problem] or listings[:1]
+    if len(listings) > 1:
+        raise InputError(
+            f"{name} has {len(listings)} images. Give it alone, or name one of them. Any other "
+            "file needs its option, such as --dem."
+        )
+    return listings[0].open()
+
+
+def _checked(path: str | os.PathLike) -> str:
+    """Make a path absolute, since workers have other working folders.
+
+    URLs and GDAL's virtual paths are returned unchanged.
+    """
+    name = os.fspath(path)
+    if is_address(name):
+        return name
+    if Path(name).expanduser().exists():
+        return str(Path(name).expanduser().absolute())
+    if name.startswith("/vsi") or ":" in name[2:]:
+        return name
+    raise InputError(f"{name} does not exist.")
+
+
+def _is_remote_product(name: str) -> bool:
+    address = Address.parse(name)
+    if is_archive(address) or address.name.lower().endswith(_METADATA):
+        return True
+    if address.suffix.lower() in _IMAGES:
+        return False
+    if address.is_web and name.partition("?")[0].endswith("/"):
+        return True  # to be told that it cannot be listed
+    return (not address.suffix or vsi_plugin.is_reachable(name)) and is_prefix(address)
+
+
+def _is_product(name: str) -> bool:
+    if is_address(name):
+        return _is_remote_product(name)
+    path = Path(name)
+    return path.is_dir() or (
+        path.is_file() and (is_archive(path) or name.lower().endswith(_METADATA))
+    )
+
+
+def _named(source: Source) -> Source:
+    """Name a single unnamed band after its file."""
+    if len(source.bands) > 1 or source.bands[0].name:
+        return source
+    name = Path(source.label).stem
+    # The first release could take part of a query for the name, and stored that with its tiles.
+    differs = source.is_read_differently or name != Path(source.pieces[0].given_path or name).stem
+    bands = (replace(source.bands[0], name=name),)
+    return replace(source, bands=bands, is_read_differently=differs)
+
+
+def _listed_in_file(member: Member) -> list[Listing]:
+    if member.basename.lower().endswith(_IMAGES):
+        raise InputError(
+            f"{member} is an image, and not an order. Give the order's folder. For a batch of "
+            "plain rasters, give a .txt file with a pan and its MS files on each line."
+        )
+    if landsat.is_metadata_file(member):
+        return landsat.list_scene(member)
+    is_xml = member.basename.lower().endswith(".xml")
+    return (dimap if is_xml and not maxar.is_xml_twin(member) else maxar).list_images(member)
+
+
+def _listed_in_delivery(members: list[Member]) -> list[Listing]:
+    listings = landsat.list_scenes(members)
+    for member in members:
+        if dimap.is_image_file(member):
+            listings += dimap.list_images(member)
+        elif maxar.is_image_file(member):
+            listings += maxar.list_images(member)
+    return listings
+
+
+def _in_its_folder(name: str) -> Member:
+    if not is_address(name):
+        return Member(Delivery(Path(name).parent), Path(name).name)
+    link = Link.parse(name)
+    folder = RemoteDelivery(link.address.parent, link)
+    folder.check_readable()
+    return Member(folder, link.address.name)
+
+
+def _located(name: str) -> Delivery | Member:
+    """A whole delivery, or a metadata file in its folder."""
+    if not is_address(name):
+        path = Path(name)
+        return Delivery(path) if path.is_dir() or is_archive(path) else _in_its_folder(name)
+    link = Link.parse(name)
+    address = link.address
+    if address.name.lower().endswith(_METADATA):
+        return _in_its_folder(name)
+    if address.is_web and not is_archive(address):
+        raise InputError(
+            f"A web server cannot list {address}. Give the link to the delivery's zip or tar, or "
+            "those to the metadata files of its pan and its MS."
+        )
+    return RemoteDelivery(address, link)
+
+
+def _listings(name: str) -> list[Listing]:
+    members, located = [], _located(name)
+    if isinstance(located, Member):
+        path, listings = str(located), _listed_in_file(located)
+    else:
+        members = located.members
+        path, listings = str(located.root), _listed_in_delivery(members)
+    if listings:
+        return listings
+    if archives := [member.name for member in members if member.name.lower().endswith(_PACKED)]:
+        names = ", ".join(archives[:3]) + ", ..." * (len(archives) > 3)
+        can_give = members[0].delivery.is_folder and is_archive(Path(archives[0]))
+        raise NoDelivery(
+            f"{path} holds no delivery, only {len(archives)} archive{'s' * (len(archives) > 1)} "
+            f"({names}). {'Give' if can_give else 'Unpack it, and give'} the one with the scene."
+        )
+    raise NoDelivery(
+        f"{path} is no Pléiades, SPOT, Maxar or Landsat delivery: it has no DIM, IMD or MTL file "
+        "of a pan or an MS. For other images give the pan file and then the MS files."
+    )

@@ -1,0 +1,1 @@
+"""Images in files: what they are, and their pixels."""

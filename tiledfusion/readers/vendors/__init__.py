@@ -1,0 +1,1 @@
+"""Each vendor's deliveries: their files and their metadata."""
