@@ -13,7 +13,7 @@ from support.processes import finished_parts, running, wait_until
 
 import tiledfusion as tf
 from benchmarks.harness import Setting, Stopwatch, table, timed
-from tiledfusion.writers import sink
+from tiledfusion.writers.formats import sink
 
 _FORMATS = {
     "compressed GeoTIFF": ("gtiff", "deflate"),

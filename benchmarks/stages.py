@@ -15,7 +15,7 @@ from tiledfusion.kernels.weights import LINKS
 from tiledfusion.methods.robust.prior import Priors
 from tiledfusion.readers.rasters.pixels import Mosaic
 from tiledfusion.solvers import direct
-from tiledfusion.writers.raw_geotiff import RawGeoTiff
+from tiledfusion.writers.formats.raw_geotiff import RawGeoTiff
 
 _WATCHED = {
     "read": (Mosaic, "read"),

@@ -15,7 +15,7 @@ from support.scenes import DATA, read
 import tiledfusion as tf
 from tiledfusion.fusion.task import Job
 from tiledfusion.geometry.grid import Grid
-from tiledfusion.writers.joined_geotiff import JoinedGeoTiff
+from tiledfusion.writers.formats.joined_geotiff import JoinedGeoTiff
 
 FLAGS = ("--method", "brovey", *scenes.KNOWN_FLAGS)
 OPTIONS = {"method": "brovey", **scenes.KNOWN}

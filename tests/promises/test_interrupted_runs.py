@@ -11,7 +11,7 @@ import pytest
 from support import scenes
 from support.processes import finished_parts
 
-from tiledfusion.writers import revisions
+from tiledfusion.writers.workspace import revisions
 
 from .runs import begin, equals_a_new_run
 

@@ -14,7 +14,7 @@ from support.processes import finished_parts
 
 import tiledfusion as tf
 from tiledfusion.geometry.grid import Grid
-from tiledfusion.writers.workspace import Workspace
+from tiledfusion.writers.workspace.workspace import Workspace
 
 from .interface import key_paths
 from .runs import begin, equals_a_new_run

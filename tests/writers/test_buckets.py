@@ -18,7 +18,7 @@ import tiledfusion as tf
 from tiledfusion.storage import lease, services
 from tiledfusion.storage.address import Address
 from tiledfusion.writers import run
-from tiledfusion.writers.workspace import Workspace
+from tiledfusion.writers.workspace.workspace import Workspace
 
 pytestmark = pytest.mark.filterwarnings("ignore::tiledfusion.TiledFusionWarning")
 
@@ -177,7 +177,7 @@ def test_a_store_never_looks_whole_while_it_is_replaced(bucket, local, monkeypat
     [
         ("store.zarr", services.S3, "copy"),
         ("store.zarr", "tiledfusion.writers.bucket_output", "remove_mark"),
-        ("cog.tif", "tiledfusion.writers.workspace", "_remove_runs"),
+        ("cog.tif", "tiledfusion.writers.workspace.workspace", "_remove_runs"),
     ],
 )
 def test_a_run_that_is_stopped_at_its_very_end_is_tidied(name, owner, step, bucket, local, made):

@@ -21,9 +21,9 @@ from support import scenes
 import tiledfusion as tf
 import tiledfusion.files
 from tiledfusion.writers import run
-from tiledfusion.writers.encoding import Encoding
-from tiledfusion.writers.joined_geotiff import JoinedGeoTiff
-from tiledfusion.writers.workspace import Workspace
+from tiledfusion.writers.formats.encoding import Encoding
+from tiledfusion.writers.formats.joined_geotiff import JoinedGeoTiff
+from tiledfusion.writers.workspace.workspace import Workspace
 
 pytestmark = pytest.mark.filterwarnings("ignore::tiledfusion.TiledFusionWarning")
 

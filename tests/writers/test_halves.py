@@ -9,8 +9,8 @@ from support import scenes
 
 import tiledfusion as tf
 from tiledfusion.writers import run
-from tiledfusion.writers.encoding import Encoding
-from tiledfusion.writers.joined_geotiff import JoinedGeoTiff
+from tiledfusion.writers.formats.encoding import Encoding
+from tiledfusion.writers.formats.joined_geotiff import JoinedGeoTiff
 
 
 def write(pixels, output, **options):

@@ -13,7 +13,7 @@ from support import products, scenes
 from support.server import serving
 
 import tiledfusion as tf
-from tiledfusion.writers.joined_geotiff import JoinedGeoTiff
+from tiledfusion.writers.formats.joined_geotiff import JoinedGeoTiff
 
 OPTIONS = {"method": "brovey", **scenes.KNOWN}
 FLAGS = ("--method", "brovey", *scenes.KNOWN_FLAGS)

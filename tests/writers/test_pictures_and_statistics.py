@@ -8,7 +8,7 @@ from rio_cogeo import cog_validate
 from support import scenes
 
 import tiledfusion as tf
-from tiledfusion.writers import statistics
+from tiledfusion.writers.formats import statistics
 
 SMALL_BLOCKS = {"BLOCKSIZE": 64}
 

@@ -13,7 +13,7 @@ from support import scenes
 from support.scenes import KNOWN, read
 
 import tiledfusion as tf
-from tiledfusion.writers import tiff
+from tiledfusion.writers.formats import tiff
 
 
 @pytest.fixture(scope="module")

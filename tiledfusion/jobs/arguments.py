@@ -13,7 +13,7 @@ import numpy as np
 
 from tiledfusion.errors import InputError
 from tiledfusion.jobs import text_forms
-from tiledfusion.writers.store import Location, location_of
+from tiledfusion.writers.workspace.store import Location, location_of
 
 PathLike = str | os.PathLike[str]
 Bands = str | Sequence[int | str]

@@ -26,11 +26,11 @@ from tiledfusion.jobs.request import Request
 from tiledfusion.jobs.scene_list import Entry, find_scenes, shard_of
 from tiledfusion.methods import find_method
 from tiledfusion.storage.address import Address, is_address
-from tiledfusion.writers import workspace
 from tiledfusion.writers.bucket_output import check_access
 from tiledfusion.writers.destination import target_of
-from tiledfusion.writers.formats import Format
-from tiledfusion.writers.store import Location, location_of, store_of
+from tiledfusion.writers.format_choice import Format
+from tiledfusion.writers.workspace import workspace
+from tiledfusion.writers.workspace.store import Location, location_of, store_of
 
 _BAR = "{l_bar}{bar}| {n:.1f}/{total} scenes [{elapsed}<{remaining}]"
 

@@ -35,7 +35,7 @@ from tiledfusion.scene.data_types import Storage
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import PROVENANCE, SOURCE_FILES, Raster
 from tiledfusion.scene.relabelling import with_values
-from tiledfusion.writers.image import converted
+from tiledfusion.writers.workspace.image import converted
 
 Numbers = str | Sequence[float]
 

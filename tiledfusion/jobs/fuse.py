@@ -19,8 +19,8 @@ from tiledfusion.jobs.scheduling import running_on
 from tiledfusion.mapping.area.area import Aoi
 from tiledfusion.mapping.terrain.height_raster import HeightSource
 from tiledfusion.writers.destination import check_is_no_folder_name, clear_beside_link, target_of
-from tiledfusion.writers.formats import Format
-from tiledfusion.writers.store import as_returned
+from tiledfusion.writers.format_choice import Format
+from tiledfusion.writers.workspace.store import as_returned
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -30,7 +30,6 @@ from tiledfusion.scene.bands import bands_of
 from tiledfusion.scene.data_types import WORKING
 from tiledfusion.scene.fit import check_fit
 from tiledfusion.scene.raster import Raster
-from tiledfusion.writers import revisions, workspace
 from tiledfusion.writers.destination import (
     check_calibration_destination,
     check_destination,
@@ -39,11 +38,12 @@ from tiledfusion.writers.destination import (
     target_of,
 )
 from tiledfusion.writers.finished import finished_provenance
-from tiledfusion.writers.formats import Format
-from tiledfusion.writers.identity import FIRST_INPUTS, IS_CORRECTED, OPTIONAL_STEPS
-from tiledfusion.writers.image import Description, Parts
+from tiledfusion.writers.format_choice import Format
 from tiledfusion.writers.run import write_raster
-from tiledfusion.writers.store import Location, as_returned
+from tiledfusion.writers.workspace import revisions, workspace
+from tiledfusion.writers.workspace.identity import FIRST_INPUTS, IS_CORRECTED, OPTIONAL_STEPS
+from tiledfusion.writers.workspace.image import Description, Parts
+from tiledfusion.writers.workspace.store import Location, as_returned
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -12,7 +12,7 @@ from tiledfusion.jobs.finishing import Finishing
 from tiledfusion.methods.base import Method
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import Raster
-from tiledfusion.writers.image import Parts
+from tiledfusion.writers.workspace.image import Parts
 
 
 @dataclass(frozen=True)

@@ -21,9 +21,9 @@ from tiledfusion.storage.overlapping import in_order
 from tiledfusion.storage.retries import Denied, NotFound, StoreError
 from tiledfusion.storage.services import REQUESTS_AT_ONCE, service_of
 from tiledfusion.writers import sidecars
-from tiledfusion.writers.sink import Streamer
-from tiledfusion.writers.store import store_of
-from tiledfusion.writers.workspace import root_of
+from tiledfusion.writers.formats.sink import Streamer
+from tiledfusion.writers.workspace.store import store_of
+from tiledfusion.writers.workspace.workspace import root_of
 
 ZARR_MARKERS = (".zgroup", ".zarray", "zarr.json")
 _ZARR_METADATA = (*ZARR_MARKERS, ".zmetadata")

@@ -13,10 +13,10 @@ from tiledfusion.redaction import redacted
 from tiledfusion.storage.address import Address
 from tiledfusion.storage.services import service_of
 from tiledfusion.writers import bucket_output, sidecars
+from tiledfusion.writers.formats.sink import Streamer
 from tiledfusion.writers.inputs import local_paths, with_sources
-from tiledfusion.writers.sink import Streamer
-from tiledfusion.writers.store import Location, store_of
-from tiledfusion.writers.workspace import Workspace, root_of
+from tiledfusion.writers.workspace.store import Location, store_of
+from tiledfusion.writers.workspace.workspace import Workspace, root_of
 
 
 def target_of(name: Location) -> Location:

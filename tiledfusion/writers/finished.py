@@ -10,9 +10,9 @@ from rasterio.io import MemoryFile
 from tiledfusion.readers.rasters.pixels import open_quietly
 from tiledfusion.scene.raster import PROVENANCE
 from tiledfusion.storage.address import Address
-from tiledfusion.writers import tiff
-from tiledfusion.writers.identity import RUN_TAG
-from tiledfusion.writers.store import Location, store_of
+from tiledfusion.writers.formats import tiff
+from tiledfusion.writers.workspace.identity import RUN_TAG
+from tiledfusion.writers.workspace.store import Location, store_of
 
 
 def _is_tiff(output: Location) -> bool:

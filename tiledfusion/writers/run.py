@@ -34,19 +34,19 @@ from tiledfusion.writers.destination import (
     tidy_beside,
 )
 from tiledfusion.writers.finished import is_cut_short, tags_of
-from tiledfusion.writers.formats import Format
-from tiledfusion.writers.identity import (
+from tiledfusion.writers.format_choice import Format
+from tiledfusion.writers.formats.sink import Sink, make_checked
+from tiledfusion.writers.inputs import names_read_by
+from tiledfusion.writers.workspace.identity import (
     RUN_TAG,
     completed,
     identity_of_arrays,
     is_finished,
     run_tag,
 )
-from tiledfusion.writers.image import Description, Index, Parts, converted
-from tiledfusion.writers.inputs import names_read_by
-from tiledfusion.writers.sink import Sink, make_checked
-from tiledfusion.writers.store import Location, as_returned, location_of
-from tiledfusion.writers.workspace import remove_leftovers, workspace_for
+from tiledfusion.writers.workspace.image import Description, Index, Parts, converted
+from tiledfusion.writers.workspace.store import Location, as_returned, location_of
+from tiledfusion.writers.workspace.workspace import remove_leftovers, workspace_for
 
 
 def write(

@@ -5,7 +5,7 @@ from pathlib import PurePosixPath
 from rasterio.drivers import raster_driver_extensions
 
 from tiledfusion.errors import InputError, notify
-from tiledfusion.writers.store import Location, store_of
+from tiledfusion.writers.workspace.store import Location, store_of
 
 # Statistics, overviews and masks, as in out.tif.ovr. They can belong to no other image.
 _AFTER_NAME = (".aux.xml", ".aux", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".msk.aux.xml")

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 
 from tiledfusion.geometry.axes import Window, shape_of, within
 from tiledfusion.scene.data_types import Storage
-from tiledfusion.writers import overviews
-from tiledfusion.writers.image import Index, Parts
+from tiledfusion.writers.formats import overviews
+from tiledfusion.writers.workspace.image import Index, Parts
 
 _MARK = b"TFHALF1:"  # ends the record, and gives its version
 _RIM = 3  # the first two rows or columns, and the last

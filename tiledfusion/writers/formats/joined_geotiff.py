@@ -20,14 +20,14 @@ from tiledfusion.errors import RunError
 from tiledfusion.files import first_cause, write_syncing
 from tiledfusion.geometry.axes import Window
 from tiledfusion.storage.overlapping import in_order
-from tiledfusion.writers import overviews, statistics, tiff
-from tiledfusion.writers.checks import has_lost_page
-from tiledfusion.writers.encoding import Encoding
-from tiledfusion.writers.halves import Halves
-from tiledfusion.writers.image import Index, Parts
-from tiledfusion.writers.sink import Check, Sink, Stream, Streamer, make_checked, unsound
-from tiledfusion.writers.staging import GDAL_ERRORS, sidecars_beside, tags_for
-from tiledfusion.writers.store import Location
+from tiledfusion.writers.formats import overviews, statistics, tiff
+from tiledfusion.writers.formats.encoding import Encoding
+from tiledfusion.writers.formats.halves import Halves
+from tiledfusion.writers.formats.sink import Check, Sink, Stream, Streamer, make_checked, unsound
+from tiledfusion.writers.formats.staging import GDAL_ERRORS, sidecars_beside, tags_for
+from tiledfusion.writers.workspace.checks import has_lost_page
+from tiledfusion.writers.workspace.image import Index, Parts
+from tiledfusion.writers.workspace.store import Location
 
 _BEST_COMPRESSION = 0.25
 _blank_parts: dict[str, bytes] = {}

@@ -12,12 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tiledfusion.files import naming_failures, write_through
-from tiledfusion.writers import tiff
-from tiledfusion.writers.checks import checksum, has_lost_pixels
-from tiledfusion.writers.encoding import Encoding
-from tiledfusion.writers.image import Index
-from tiledfusion.writers.sink import Sink
-from tiledfusion.writers.staging import tags_for
+from tiledfusion.writers.formats import tiff
+from tiledfusion.writers.formats.encoding import Encoding
+from tiledfusion.writers.formats.sink import Sink
+from tiledfusion.writers.formats.staging import tags_for
+from tiledfusion.writers.workspace.checks import checksum, has_lost_pixels
+from tiledfusion.writers.workspace.image import Index
 
 _PAGE = 1 << 16  # blocks start on one, so that no two machines write to the same cached page
 

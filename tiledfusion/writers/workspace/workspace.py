@@ -21,13 +21,13 @@ from tiledfusion.engine import errands
 from tiledfusion.errors import ChangedRun, InputError, RunError, notify
 from tiledfusion.files import digest, first_cause, naming_failures
 from tiledfusion.storage.lease import Lease
-from tiledfusion.writers import identity as identities
-from tiledfusion.writers import revisions
-from tiledfusion.writers.checks import CHECKSUM_BYTES, checksum
-from tiledfusion.writers.image import Index
-from tiledfusion.writers.locks import LOCK, locked
-from tiledfusion.writers.receipts import leave_receipt
-from tiledfusion.writers.store import Location, Store, store_of
+from tiledfusion.writers.workspace import identity as identities
+from tiledfusion.writers.workspace import revisions
+from tiledfusion.writers.workspace.checks import CHECKSUM_BYTES, checksum
+from tiledfusion.writers.workspace.image import Index
+from tiledfusion.writers.workspace.locks import LOCK, locked
+from tiledfusion.writers.workspace.receipts import leave_receipt
+from tiledfusion.writers.workspace.store import Location, Store, store_of
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -8,9 +8,9 @@ from rasterio.errors import RasterioError
 
 from tiledfusion.errors import RunError
 from tiledfusion.files import first_cause
-from tiledfusion.writers import tiff
-from tiledfusion.writers.encoding import Encoding
-from tiledfusion.writers.image import Description
+from tiledfusion.writers.formats import tiff
+from tiledfusion.writers.formats.encoding import Encoding
+from tiledfusion.writers.workspace.image import Description
 
 GDAL_ERRORS = (RasterioError, CPLE_BaseError)
 _PROBE_BYTES = 1 << 16

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from tiledfusion.kernels.summaries import integer_sums
 from tiledfusion.scene.excerpt import is_empty, valid_pixels
-from tiledfusion.writers.image import Description
+from tiledfusion.writers.workspace.image import Description
 
 _FORMAT = 1
 _NO_SMALL_INTEGER = 1 << 16

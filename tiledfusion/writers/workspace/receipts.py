@@ -12,7 +12,7 @@ from collections.abc import Mapping
 from tiledfusion.files import digest
 from tiledfusion.storage.address import Address
 from tiledfusion.storage.services import service_of
-from tiledfusion.writers.image import Index
+from tiledfusion.writers.workspace.image import Index
 
 
 def _receipt(part: Address, checksums: Mapping[Address, str]) -> Address:

@@ -18,7 +18,7 @@ from tiledfusion.redaction import redacted
 from tiledfusion.scene.bands import BandInfo
 from tiledfusion.scene.raster import PROVENANCE, Raster
 from tiledfusion.scene.time_axis import TimeAxis
-from tiledfusion.writers.image import Description
+from tiledfusion.writers.workspace.image import Description
 
 Identity = dict[str, Any]
 

@@ -12,14 +12,14 @@ from rasterio.drivers import raster_driver_extensions
 from tiledfusion.errors import InputError, notify
 from tiledfusion.scene.time_axis import TimeAxis
 from tiledfusion.writers import sidecars
-from tiledfusion.writers.copied import DRIVERS, CopiedGeoTiff
-from tiledfusion.writers.encoding import Encoding
-from tiledfusion.writers.image import Description, Parts
-from tiledfusion.writers.joined_geotiff import JoinedGeoTiff
-from tiledfusion.writers.raw_geotiff import RawGeoTiff
-from tiledfusion.writers.sink import Sink
-from tiledfusion.writers.store import Location
-from tiledfusion.writers.workspace import Workspace
+from tiledfusion.writers.formats.copied import DRIVERS, CopiedGeoTiff
+from tiledfusion.writers.formats.encoding import Encoding
+from tiledfusion.writers.formats.joined_geotiff import JoinedGeoTiff
+from tiledfusion.writers.formats.raw_geotiff import RawGeoTiff
+from tiledfusion.writers.formats.sink import Sink
+from tiledfusion.writers.workspace.image import Description, Parts
+from tiledfusion.writers.workspace.store import Location
+from tiledfusion.writers.workspace.workspace import Workspace
 
 _FORMATS = ("gtiff", "cog", "zarr", *DRIVERS)
 _COMPRESSIONS = ("deflate", "zstd", "lzw", "none", "jpeg", "webp")
@@ -118,7 +118,7 @@ class Format:
                 f"The image has {axis.length} dates, and a {title} holds one. Write it to a name "
                 f"that ends in .zarr, or a date at a time: image.isel({axis.dimension}=0)."
             )
-        from tiledfusion.writers.zarr_cube import ZarrCube  # zarr takes long to import
+        from tiledfusion.writers.formats.zarr_cube import ZarrCube
 
         make_cube = partial(ZarrCube, compress=self.compress, chunk=_ZARR_CHUNK, axis=axis)
         return _ZARR_CHUNK, [partial(make_cube, date=date) for date in range(axis.length)]
@@ -128,7 +128,7 @@ class Format:
     ) -> tuple[int, Callable[[Description, Parts, Workspace], Sink]]:
         """The side that a part must be a multiple of, and what makes the sink."""
         if self.name == "zarr":
-            from tiledfusion.writers.zarr_store import ZarrStore  # zarr takes long to import
+            from tiledfusion.writers.formats.zarr_store import ZarrStore
 
             return _ZARR_CHUNK, partial(ZarrStore, compress=self.compress, chunk=_ZARR_CHUNK)
         if self.name in DRIVERS:

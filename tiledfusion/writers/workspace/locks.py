@@ -8,7 +8,7 @@ from filelock import FileLock, Timeout
 
 from tiledfusion.errors import InputError, notify
 from tiledfusion.storage.lease import HeldElsewhere, Lease, leased
-from tiledfusion.writers.store import Location
+from tiledfusion.writers.workspace.store import Location
 
 LOCK = "lock"  # the lock file's name, and how that of a lease begins
 

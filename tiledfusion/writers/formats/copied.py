@@ -17,12 +17,12 @@ from rasterio.io import DatasetReader
 
 from tiledfusion.errors import InputError, RunError
 from tiledfusion.readers.rasters.pixels import cause_of, open_quietly
-from tiledfusion.writers import masks
-from tiledfusion.writers.encoding import Encoding, trial_pixels
-from tiledfusion.writers.image import Description
-from tiledfusion.writers.joined_geotiff import JoinedGeoTiff
-from tiledfusion.writers.sink import Stream
-from tiledfusion.writers.staging import sidecars_beside
+from tiledfusion.writers.formats import masks
+from tiledfusion.writers.formats.encoding import Encoding, trial_pixels
+from tiledfusion.writers.formats.joined_geotiff import JoinedGeoTiff
+from tiledfusion.writers.formats.sink import Stream
+from tiledfusion.writers.formats.staging import sidecars_beside
+from tiledfusion.writers.workspace.image import Description
 
 _CACHE = 256 << 20  # bytes; GDAL's default grows with the machine
 

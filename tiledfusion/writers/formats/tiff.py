@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from tiledfusion.writers.store import Location, store_of
+from tiledfusion.writers.workspace.store import Location, store_of
 
 _SUBFILE_TYPE, _WIDTH, _HEIGHT = 254, 256, 257
 DESCRIPTION, OFFSETS, BYTE_COUNTS, JPEG_TABLES = 270, 324, 325, 347

@@ -23,10 +23,10 @@ from tiledfusion.geometry.grid import is_rotated
 from tiledfusion.scene.bands import band_coordinates
 from tiledfusion.scene.georeferencing import with_grid
 from tiledfusion.storage.overlapping import in_order
-from tiledfusion.writers.checks import checksum, has_lost_page, has_lost_pixels
-from tiledfusion.writers.image import Index
-from tiledfusion.writers.sink import Sink
-from tiledfusion.writers.store import Location
+from tiledfusion.writers.formats.sink import Sink
+from tiledfusion.writers.workspace.checks import checksum, has_lost_page, has_lost_pixels
+from tiledfusion.writers.workspace.image import Index
+from tiledfusion.writers.workspace.store import Location
 
 VARIABLE = "fused"
 CODECS = {"deflate": numcodecs.Zlib(1), "zstd": numcodecs.Zstd(1), "none": None}

@@ -23,8 +23,8 @@ from rasterio.session import DummySession
 from tiledfusion import __version__
 from tiledfusion.errors import InputError
 from tiledfusion.scene.bands import RGB
-from tiledfusion.writers import masks
-from tiledfusion.writers.image import Description, converted
+from tiledfusion.writers.formats import masks
+from tiledfusion.writers.workspace.image import Description, converted
 
 # Higher levels take several times as long, and save a few percent on noisy imagery.
 _QUICKEST = {"DEFLATE": {"ZLEVEL": "1"}, "ZSTD": {"ZSTD_LEVEL": "1"}}

@@ -7,7 +7,7 @@ import xarray as xr
 
 from tiledfusion.redaction import redacted
 from tiledfusion.scene.time_axis import TimeAxis
-from tiledfusion.writers.zarr_store import ZarrStore
+from tiledfusion.writers.formats.zarr_store import ZarrStore
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,10 +10,10 @@ from typing import Any
 from numpy.typing import NDArray
 
 from tiledfusion.errors import RunError, notify
-from tiledfusion.writers.image import Description, Index, Parts
-from tiledfusion.writers.receipts import verdicts_from_listing
-from tiledfusion.writers.store import Location
-from tiledfusion.writers.workspace import Workspace
+from tiledfusion.writers.workspace.image import Description, Index, Parts
+from tiledfusion.writers.workspace.receipts import verdicts_from_listing
+from tiledfusion.writers.workspace.store import Location
+from tiledfusion.writers.workspace.workspace import Workspace
 
 
 @dataclass(frozen=True)

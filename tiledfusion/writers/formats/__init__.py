@@ -1,0 +1,1 @@
+"""Encodes an image's parts in each format, and joins them."""

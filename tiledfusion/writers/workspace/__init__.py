@@ -1,0 +1,1 @@
+"""Keeps a run's finished parts, and resumes it."""
