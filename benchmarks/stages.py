@@ -11,7 +11,7 @@ from benchmarks import machine
 from benchmarks.harness import Setting, Stopwatch, table, timed
 from tiledfusion.fusion.task import Job
 from tiledfusion.geometry.taps import GAUSSIAN_REACH
-from tiledfusion.kernels.weights import LINKS
+from tiledfusion.kernels.solving.weights import LINKS
 from tiledfusion.methods.robust.prior import Priors
 from tiledfusion.readers.rasters.pixels import Mosaic
 from tiledfusion.solvers import direct

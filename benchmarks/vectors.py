@@ -6,13 +6,11 @@ from typing import Any
 import numba
 
 from benchmarks.harness import Setting, table
-from tiledfusion.kernels import (
-    blur,
+from tiledfusion.kernels import blur, compiler, filters
+from tiledfusion.kernels.sampling import displacing
+from tiledfusion.kernels.solving import (
     chebyshev,
     colour,
-    compiler,
-    displacing,
-    filters,
     multipliers,
     prior,
     relaxation,

@@ -10,7 +10,7 @@ import pytest
 from dask.highlevelgraph import HighLevelGraph
 
 from tiledfusion.engine.blocks import compute_blocks
-from tiledfusion.engine.gather import gather_blocks
+from tiledfusion.graphs.gather import gather_blocks
 
 
 def test_a_carried_chunk_is_freed_after_its_last_use():

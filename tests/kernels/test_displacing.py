@@ -5,8 +5,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tiledfusion.geometry.fields import Field
-from tiledfusion.kernels import displacing, planes
-from tiledfusion.kernels.patch_sampling import sample_patches
+from tiledfusion.kernels import planes
+from tiledfusion.kernels.sampling import displacing
+from tiledfusion.kernels.sampling.patch_sampling import sample_patches
 
 SHAPE = (21, 37)
 

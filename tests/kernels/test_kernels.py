@@ -13,7 +13,9 @@ from reference.operators import Geometry
 from support.scenes import ground
 
 from tiledfusion.geometry.axes import Axis
-from tiledfusion.kernels import level_lines, multipliers, pixels, planes, prior, relaxation, warping
+from tiledfusion.kernels import pixels, planes
+from tiledfusion.kernels.sampling import warping
+from tiledfusion.kernels.solving import level_lines, multipliers, prior, relaxation
 from tiledfusion.kernels.windows import window_sums
 from tiledfusion.solvers import colour as colour_solver
 from tiledfusion.solvers import operators

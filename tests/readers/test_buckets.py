@@ -18,7 +18,7 @@ from support.other_stores import serving_other_stores
 from support.server import serving
 
 import tiledfusion as tf
-from tiledfusion.jobs.scene_list import find_scenes
+from tiledfusion.jobs.batch.scene_list import find_scenes
 from tiledfusion.mapping.terrain.height_raster import HeightRaster
 from tiledfusion.readers.gdal_io import archive_member
 from tiledfusion.readers.opening import list_acquisitions

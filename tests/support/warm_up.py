@@ -9,7 +9,7 @@ import distributed.cli.dask_worker  # noqa: F401
 import numpy as np
 
 import tiledfusion.cli
-import tiledfusion.jobs.batch
+import tiledfusion.jobs.batch.run
 import tiledfusion.jobs.fuse  # noqa: F401
 from tiledfusion.kernels.windows import window_sums
 

@@ -7,11 +7,11 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 
-from tiledfusion.calibration.clouds import CloudScreen
-from tiledfusion.calibration.estimate import Estimate, starting_shifts, trust_in
-from tiledfusion.calibration.patches import Patches
-from tiledfusion.calibration.registration import CAPTURE_RANGE, correlations, refine
-from tiledfusion.calibration.repetition import Repeat
+from tiledfusion.calibration.registration.clouds import CloudScreen
+from tiledfusion.calibration.registration.estimate import Estimate, starting_shifts, trust_in
+from tiledfusion.calibration.registration.fitting import CAPTURE_RANGE, correlations, refine
+from tiledfusion.calibration.registration.patches import Patches
+from tiledfusion.calibration.registration.repetition import Repeat
 from tiledfusion.calibration.surface import robust_surface
 from tiledfusion.calibration.warp_chain import REACH, with_pan_warped
 from tiledfusion.engine.blocks import compute_blocks

@@ -6,17 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from tiledfusion.calibration import drift, estimate, warp_chain
-from tiledfusion.calibration.clouds import find_clouds, ground_spread
+from tiledfusion.calibration import drift, warp_chain
 from tiledfusion.calibration.collars import without_collars
-from tiledfusion.calibration.estimate import LEAST_TRUST, Estimate
 from tiledfusion.calibration.levels import Levels
 from tiledfusion.calibration.options import Known
-from tiledfusion.calibration.overview import Overview
-from tiledfusion.calibration.patches import Patches, textured_places
 from tiledfusion.calibration.placement import Placement
 from tiledfusion.calibration.record import BandCalibration, Calibration
-from tiledfusion.calibration.repetition import NO_REPEAT, Repeat, measure_repeat
+from tiledfusion.calibration.registration import estimate
+from tiledfusion.calibration.registration.clouds import find_clouds, ground_spread
+from tiledfusion.calibration.registration.estimate import LEAST_TRUST, Estimate
+from tiledfusion.calibration.registration.overview import Overview
+from tiledfusion.calibration.registration.patches import Patches, textured_places
+from tiledfusion.calibration.registration.repetition import NO_REPEAT, Repeat, measure_repeat
 from tiledfusion.calibration.sample import read_sample, recorded_sites, unusual_sites
 from tiledfusion.calibration.saturation import saturation_of
 from tiledfusion.engine import cluster

@@ -14,10 +14,11 @@ from tiledfusion.calibration.record import BandCalibration, Calibration
 from tiledfusion.geometry.axes import Window, overlap
 from tiledfusion.geometry.fields import Field, Warp
 from tiledfusion.geometry.grid import matrix_of
-from tiledfusion.kernels import displacing, planes, warping
-from tiledfusion.kernels.displacing import Moves
+from tiledfusion.kernels import planes
 from tiledfusion.kernels.pixels import grow
 from tiledfusion.kernels.planes import Mask, Plane
+from tiledfusion.kernels.sampling import displacing, warping
+from tiledfusion.kernels.sampling.displacing import Moves
 from tiledfusion.scene.excerpt import Excerpt
 
 REACH = warping.LOBES  # pan pixels, for one warp

@@ -72,7 +72,7 @@ def batch(inputs: tuple[str, ...], **keywords: Any) -> int:
     scene that fails does not stop the others. Run the same command again to continue where it
     stopped. The options apply to every scene.
     """
-    from tiledfusion.jobs import batch as job
+    from tiledfusion.jobs.batch import run as job
     from tiledfusion.jobs.scheduling import threads
 
     with threads():

@@ -17,8 +17,8 @@ from dask.core import get_dependencies
 from dask.task_spec import Task
 
 from tiledfusion.engine import cluster
-from tiledfusion.engine.borders import with_merged_borders
-from tiledfusion.engine.gather import count_gathered
+from tiledfusion.graphs.borders import with_merged_borders
+from tiledfusion.graphs.gather import count_gathered
 
 Index = tuple[int, int]
 

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from tiledfusion.geometry.axes import Window, overlap, shape_of, within
 from tiledfusion.geometry.tiles import Cuts, TilePlan, cut
-from tiledfusion.scene.cropping import cropped
+from tiledfusion.graphs.cropping import cropped
 from tiledfusion.scene.excerpt import Excerpt, Layout, is_empty
 from tiledfusion.scene.pair import Scene
 

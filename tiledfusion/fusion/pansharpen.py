@@ -23,11 +23,11 @@ from tiledfusion.fusion.scene_sample import SceneSample
 from tiledfusion.fusion.task import Job
 from tiledfusion.geometry.axes import Window, as_slices, shape_of
 from tiledfusion.geometry.tiles import TilePlan
+from tiledfusion.graphs.history import step_of
 from tiledfusion.methods import find_method
 from tiledfusion.methods.base import Method
 from tiledfusion.scene.data_types import WORKING, Storage, storable
 from tiledfusion.scene.fit import check_fit, check_peak
-from tiledfusion.scene.history import step_of
 from tiledfusion.scene.labels import labelled_result
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import (

@@ -14,8 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from tiledfusion.kernels import level_lines, planes
+from tiledfusion.kernels import planes
 from tiledfusion.kernels.planes import Plane
+from tiledfusion.kernels.solving import level_lines
 from tiledfusion.methods.base import COUNT, WEIGHTS, parameter
 from tiledfusion.methods.statistics import Moments, combine, least_squares, mean_lowpass
 from tiledfusion.methods.tile import Tile

@@ -6,7 +6,7 @@ Each band minimises  ½ Σ w(p,q)·(u(q) − u(p))²  +  (μs²/2)·‖Bu − y�
 from dataclasses import dataclass
 
 from tiledfusion.kernels.planes import Plane
-from tiledfusion.kernels.relaxation import prepare_ratio
+from tiledfusion.kernels.solving.relaxation import prepare_ratio
 from tiledfusion.methods.base import parameter
 from tiledfusion.methods.tile import Tile
 from tiledfusion.methods.variational import Variational, observation

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 from tiledfusion.kernels import planes
 from tiledfusion.kernels.planes import Plane
-from tiledfusion.kernels.prior import prepare_pull
+from tiledfusion.kernels.solving.prior import prepare_pull
 from tiledfusion.methods.base import COUNT, parameter
 from tiledfusion.methods.robust.colours import Colours
 from tiledfusion.methods.robust.method import Robust

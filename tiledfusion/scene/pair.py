@@ -11,8 +11,8 @@ import xarray as xr
 from tiledfusion.errors import InputError
 from tiledfusion.geometry.alignment import align
 from tiledfusion.geometry.axes import Axes, Axis, Window, shape_of
+from tiledfusion.graphs.cropping import cropped, with_bands
 from tiledfusion.scene.bands import band_names
-from tiledfusion.scene.cropping import cropped, with_bands
 from tiledfusion.scene.excerpt import Excerpt, Layout
 from tiledfusion.scene.float_nodata import with_exact_nodata
 from tiledfusion.scene.georeferencing import BAND_MODELS, band_grids_of

@@ -13,6 +13,7 @@ import xarray as xr
 from tiledfusion.errors import InputError
 from tiledfusion.geometry.axes import Window, as_slices, shape_of
 from tiledfusion.geometry.grid import Grid
+from tiledfusion.graphs.history import History, history_of
 from tiledfusion.scene.bands import band_coordinates, bands_of
 from tiledfusion.scene.data_types import fits, suits
 from tiledfusion.scene.foreign import (
@@ -21,7 +22,6 @@ from tiledfusion.scene.foreign import (
     with_standard_georeferencing,
 )
 from tiledfusion.scene.georeferencing import grid_of
-from tiledfusion.scene.history import History, history_of
 from tiledfusion.scene.limits import check_size
 from tiledfusion.scene.time_axis import spatial_dimensions, time_dimension
 

@@ -14,10 +14,11 @@ from numpy.typing import NDArray
 from tiledfusion.geometry.axes import OVERHANG, Window, as_slices, shape_of
 from tiledfusion.geometry.fields import Field
 from tiledfusion.geometry.grid import Grid
-from tiledfusion.kernels import planes, warping
+from tiledfusion.graphs.history import step_of
+from tiledfusion.kernels import planes
 from tiledfusion.kernels.pixels import grow
+from tiledfusion.kernels.sampling import warping
 from tiledfusion.scene.georeferencing import with_grid
-from tiledfusion.scene.history import step_of
 from tiledfusion.scene.raster import STORED_DTYPE, STORED_NODATA, STORED_STEP, Raster
 
 _CHUNK = 512  # MS pixels a side

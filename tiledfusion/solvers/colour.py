@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tiledfusion.kernels import planes
-from tiledfusion.kernels.colour import colour_step, edge_links
 from tiledfusion.kernels.planes import Mask, Plane
+from tiledfusion.kernels.solving.colour import colour_step, edge_links
 from tiledfusion.solvers.data_term import Observation
 from tiledfusion.solvers.forces import Forces
 

@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 
 from tiledfusion.geometry.axes import Axes, Axis
 from tiledfusion.geometry.taps import Taps
-from tiledfusion.kernels import multipliers, planes
+from tiledfusion.kernels import planes
 from tiledfusion.kernels.filters import filter_across, filter_down
 from tiledfusion.kernels.planes import LANES, Mask, Plane
-from tiledfusion.kernels.relaxation import BLOCK
+from tiledfusion.kernels.solving import multipliers
+from tiledfusion.kernels.solving.relaxation import BLOCK
 from tiledfusion.solvers.operators import Separable
 
 _TYPICAL_DEGREE = 2

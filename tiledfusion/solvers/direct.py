@@ -11,11 +11,12 @@ import math
 
 import numpy as np
 
-from tiledfusion.kernels import planes, smoothing
-from tiledfusion.kernels.chebyshev import chebyshev_step
+from tiledfusion.kernels import planes
 from tiledfusion.kernels.filters import add_filtered_down
 from tiledfusion.kernels.planes import Mask, Plane
-from tiledfusion.kernels.weights import LINKS
+from tiledfusion.kernels.solving import smoothing
+from tiledfusion.kernels.solving.chebyshev import chebyshev_step
+from tiledfusion.kernels.solving.weights import LINKS
 from tiledfusion.solvers.data_term import Observation, gram_of
 from tiledfusion.solvers.graph import Patches
 from tiledfusion.solvers.operators import Separable

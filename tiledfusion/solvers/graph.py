@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from tiledfusion.kernels import planes
 from tiledfusion.kernels.pixels import grow
 from tiledfusion.kernels.planes import LANES, Mask, Plane
-from tiledfusion.kernels.relaxation import neighbour_sums
-from tiledfusion.kernels.weights import (
+from tiledfusion.kernels.solving.relaxation import neighbour_sums
+from tiledfusion.kernels.solving.weights import (
     LINKS,
     PAIR_RING,
     PATCH_RADIUS,
@@ -53,7 +53,7 @@ class Patches(NamedTuple):
 class Graph:
     """W(p,q) = w(p,q) + w(q,p) between valid pixels. The thread's next graph overwrites it."""
 
-    links: tuple[NDArray, NDArray, NDArray]  # as `kernels.weights` lists them
+    links: tuple[NDArray, NDArray, NDArray]  # as `kernels.solving.weights` lists them
     degree: Plane  # the sum of each pixel's weights
     breadth: Plane  # each pixel's effective number of neighbours
     valid: Plane

@@ -16,9 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tiledfusion.kernels import planes, relaxation
+from tiledfusion.kernels import planes
 from tiledfusion.kernels.planes import Plane
-from tiledfusion.kernels.relaxation import BLOCK
+from tiledfusion.kernels.solving import relaxation
+from tiledfusion.kernels.solving.relaxation import BLOCK
 from tiledfusion.solvers.conjugate import conjugate_gradients
 from tiledfusion.solvers.data_term import DataTerm, Observation, dilate
 from tiledfusion.solvers.forces import Forces

@@ -8,8 +8,8 @@ from urllib.parse import unquote
 
 from rasterio.errors import RasterioError
 
+from tiledfusion.graphs.origins import paths_in_graph
 from tiledfusion.readers.rasters.pixels import open_quietly
-from tiledfusion.scene.origins import paths_in_graph
 from tiledfusion.scene.raster import Raster
 
 # What surrounds a path in /vsizip/{a.zip}/b, zip://a.zip!b, NETCDF:"a.nc":b, vrt://a.tif?bands=1

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tiledfusion.engine.gather import Index
 from tiledfusion.errors import RunError
 from tiledfusion.geometry.axes import Window, overlap, shape_of, within
-from tiledfusion.kernels import resampling
-from tiledfusion.kernels.resampling import BANDS, REACH
+from tiledfusion.graphs.gather import Index
+from tiledfusion.kernels.sampling import resampling
+from tiledfusion.kernels.sampling.resampling import BANDS, REACH
 from tiledfusion.mapping.ortho.positions import Locator
 from tiledfusion.scene.data_types import Storage
 

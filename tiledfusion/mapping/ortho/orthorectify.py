@@ -11,15 +11,15 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from tiledfusion.engine.gather import gather_blocks
 from tiledfusion.geometry.grid import Grid
+from tiledfusion.graphs.gather import gather_blocks
+from tiledfusion.graphs.history import step_of
 from tiledfusion.mapping.ortho.map_plan import MapPlan
 from tiledfusion.mapping.ortho.map_tile import MapTile, Source
 from tiledfusion.scene.acquisition import facts_of
 from tiledfusion.scene.data_types import Storage, storable
 from tiledfusion.scene.foreign import labelled
 from tiledfusion.scene.georeferencing import BAND_MODELS, band_grids_of, with_grid
-from tiledfusion.scene.history import step_of
 from tiledfusion.scene.labels import describes_grid
 from tiledfusion.scene.raster import (
     DATE_PROVENANCE,

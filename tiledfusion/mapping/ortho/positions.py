@@ -16,7 +16,7 @@ from affine import Affine
 from numpy.typing import NDArray
 
 from tiledfusion.geometry.axes import Window, shape_of
-from tiledfusion.kernels import lattices
+from tiledfusion.kernels.sampling import lattices
 from tiledfusion.mapping.ground.frames import Frame
 from tiledfusion.mapping.ground.sensor_model import Placement
 from tiledfusion.mapping.terrain.terrain import Terrain

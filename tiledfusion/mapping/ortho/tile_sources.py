@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from tiledfusion.engine.gather import Index
 from tiledfusion.errors import InputError
 from tiledfusion.geometry.axes import Window
-from tiledfusion.kernels.resampling import REACH
+from tiledfusion.graphs.gather import Index
+from tiledfusion.kernels.sampling.resampling import REACH
 from tiledfusion.mapping.ortho.positions import Locator, at_corners, interpolation_error
 
 _CELLS = 8  # a side of a tile. A rotated tile's own box would hold up to twice its pixels.

@@ -6,7 +6,7 @@ import numpy as np
 
 from tiledfusion.kernels import planes
 from tiledfusion.kernels.planes import Plane
-from tiledfusion.kernels.prior import follow_pan, soften_floor
+from tiledfusion.kernels.solving.prior import follow_pan, soften_floor
 from tiledfusion.methods.robust import correction
 from tiledfusion.methods.robust.colours import BandColour, Colours
 from tiledfusion.methods.robust.gains import Gains, learn_gains

@@ -10,7 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from tiledfusion.calibration.overview import Overview, Peaks, brightness, coarse_pair, dilated
+from tiledfusion.calibration.registration.overview import (
+    Overview,
+    Peaks,
+    brightness,
+    coarse_pair,
+    dilated,
+)
 from tiledfusion.scene.excerpt import Excerpt, both
 
 _SLICES = (0.15, 0.25, 0.35, 0.45, 0.55, 0.65, 0.75, 0.85, 0.93)  # shares of the sample below each

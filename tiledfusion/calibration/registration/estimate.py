@@ -8,8 +8,8 @@ import numpy as np
 from dask import threaded
 from numpy.typing import NDArray
 
-from tiledfusion.calibration.patches import Patches
-from tiledfusion.calibration.registration import Match, capture, correlations, refine
+from tiledfusion.calibration.registration.fitting import Match, capture, correlations, refine
+from tiledfusion.calibration.registration.patches import Patches
 
 _LEAST_CELLS = 60
 _NO_FIT, _GOOD_FIT = 0.2, 0.35  # unrelated images score about 0.1

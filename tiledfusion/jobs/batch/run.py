@@ -20,10 +20,10 @@ from tiledfusion.files import naming_failures
 from tiledfusion.fusion.pansharpen import DEFAULT_METHOD
 from tiledfusion.jobs import arguments, scheduling
 from tiledfusion.jobs.arguments import Affine, Bands, PathLike, WindowLike
-from tiledfusion.jobs.batch_report import Outcome, Report, Status
+from tiledfusion.jobs.batch.report import Outcome, Report, Status
+from tiledfusion.jobs.batch.scene_list import Entry, find_scenes, shard_of
 from tiledfusion.jobs.fusion_run import FusionOptions, FusionRun, Output
 from tiledfusion.jobs.request import Request
-from tiledfusion.jobs.scene_list import Entry, find_scenes, shard_of
 from tiledfusion.methods import find_method
 from tiledfusion.storage.address import Address, is_address
 from tiledfusion.writers.bucket_output import check_access

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tiledfusion.caching import cached_property
-from tiledfusion.calibration.repetition import Repeat
+from tiledfusion.calibration.registration.repetition import Repeat
 from tiledfusion.geometry.axes import Window, shape_of, within
 from tiledfusion.kernels.planes import Mask, Plane
 from tiledfusion.scene.excerpt import Excerpt, crop

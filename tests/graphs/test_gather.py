@@ -4,7 +4,7 @@ import dask.array as da
 import numpy as np
 
 from tiledfusion.engine.blocks import compute_blocks
-from tiledfusion.engine.gather import gather_blocks
+from tiledfusion.graphs.gather import gather_blocks
 
 
 def test_a_graph_that_leaves_chunks_out_can_be_culled_again():

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from tiledfusion.calibration.registration import CAPTURE_RANGE, capture, smooth
-from tiledfusion.calibration.repetition import Repeat
+from tiledfusion.calibration.registration.fitting import CAPTURE_RANGE, capture, smooth
+from tiledfusion.calibration.registration.repetition import Repeat
 from tiledfusion.scene.excerpt import Excerpt
 
 _SQUARE = 32  # original MS samples a side

@@ -17,9 +17,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tiledfusion.calibration.patches import Patches, unit_of
-from tiledfusion.calibration.repetition import NO_REPEAT, Repeat
-from tiledfusion.kernels.patch_sampling import sample_patches
+from tiledfusion.calibration.registration.patches import Patches, unit_of
+from tiledfusion.calibration.registration.repetition import NO_REPEAT, Repeat
+from tiledfusion.kernels.sampling.patch_sampling import sample_patches
 
 CAPTURE_RANGE = 20  # pan pixels
 # Standard deviations, in original MS samples.

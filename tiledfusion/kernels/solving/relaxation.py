@@ -27,7 +27,7 @@ from tiledfusion.kernels.simd import (
     sqrt,
     store,
 )
-from tiledfusion.kernels.weights import LINKS, SEARCH_RADIUS, UNIT, link_steps
+from tiledfusion.kernels.solving.weights import LINKS, SEARCH_RADIUS, UNIT, link_steps
 
 BLOCK_SHIFT = 4
 BLOCK = 1 << BLOCK_SHIFT

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from tiledfusion.kernels.compiler import FLAGS, INDICES, STACK, TABLE, helper, kernel
 from tiledfusion.kernels.planes import LANES, Mask, Plane
+from tiledfusion.kernels.sampling.warping import LOBES
 from tiledfusion.kernels.simd import (
     any_above,
     fma,
@@ -19,7 +20,6 @@ from tiledfusion.kernels.simd import (
     splat,
     store,
 )
-from tiledfusion.kernels.warping import LOBES
 
 _TAPS = 2 * LOBES
 _TERMS = 8  # of a tap's polynomial, which is then right to 1e-5

@@ -23,7 +23,7 @@ from tiledfusion.kernels.simd import (
     splat,
     store,
 )
-from tiledfusion.kernels.weights import (
+from tiledfusion.kernels.solving.weights import (
     DOWN,
     LINKS,
     RIGHT,

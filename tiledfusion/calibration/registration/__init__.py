@@ -1,0 +1,1 @@
+"""Matches two images: the shift and the blur between them."""

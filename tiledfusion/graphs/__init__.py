@@ -1,0 +1,1 @@
+"""All that looks inside a dask graph."""

@@ -1,0 +1,1 @@
+"""Many scenes in one run: their list, the run and its report."""

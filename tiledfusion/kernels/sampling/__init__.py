@@ -1,0 +1,1 @@
+"""Reads an image at positions that lie on no regular grid."""
