@@ -221,7 +221,7 @@ def test_reads_are_right_when_the_cache_is_too_small(bucket, monkeypatch):
 
 
 def test_a_member_of_joined_gzip_streams_is_read_in_any_order(bucket, monkeypatch):
-    monkeypatch.setattr(packed, "_LEAST_SPAN", 10_000)
+    monkeypatch.setattr(archive_member, "_LEAST_SPAN", 10_000)
     random = np.random.default_rng(0)
     content = random.integers(0, 9, 300_000, np.uint8).tobytes()
     streams = b"".join(gzip.compress(content[i : i + 75_000]) for i in range(0, 300_000, 75_000))

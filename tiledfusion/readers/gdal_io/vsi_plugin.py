@@ -64,7 +64,7 @@ def is_suited(name: str) -> bool:
 
 
 def is_reachable(name: str) -> bool:
-    """Whether `storage/` has its library, and access is not set up in a way that only GDAL knows."""
+    """Whether `storage/` has its library, and access is not set up as only GDAL knows how."""
     if (link := link_in(name)) is None:
         return False
     in_python = getenv() if hasenv() else {}
