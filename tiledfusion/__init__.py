@@ -1,6 +1,6 @@
 """Variational pansharpening of whole satellite scenes.
 
-The names in ``__all__`` are the public interface; every submodule is private.
+docs/reference/python.md says what is public.
 """
 
 import importlib
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from tiledfusion.readers.opening import open_scene
     from tiledfusion.writers.run import write
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Calibration",

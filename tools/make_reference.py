@@ -97,8 +97,9 @@ def python_page() -> Iterator[str]:
     yield "# Python reference"
     yield _BANNER.format("the docstrings")
     yield (
-        "These names are the whole public interface; every submodule is private. The examples\n"
-        "assume `import tiledfusion as tf`."
+        "The public interface is these names, and `tiledfusion.methods.base`, with which you\n"
+        "[add a method](../background/methods.md#adding-a-method). Other submodules are private.\n"
+        "The examples assume `import tiledfusion as tf`."
     )
     rows = ((f"[`{name}`](#{name.lower()})", _summary(getattr(tf, name))) for name in names)
     yield _table("name", "what it is for", rows)
