@@ -4,7 +4,7 @@ import json
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import dask.array as da
@@ -15,10 +15,9 @@ from tiledfusion.calibration.record import Calibration
 from tiledfusion.errors import InputError, notify
 from tiledfusion.scene.data_types import Storage
 from tiledfusion.scene.foreign import labelled
-from tiledfusion.scene.labels import describes_grid
+from tiledfusion.scene.lasting import DATE_PROVENANCE, describes_grid
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import (
-    DATE_PROVENANCE,
     PROVENANCE,
     SOURCE_FILES,
     STORED_DTYPE,
@@ -131,30 +130,17 @@ class Series:
                 "A date has no calibration, and the result has no nodata value to fill it with. "
                 "Give nodata, or leave the date out."
             )
-        layers = [da.full_like(model.data, fill) if date is None else date.data for date in dates]
+        layers = [
+            model.copy(deep=False, data=da.full_like(model.data, fill)) if date is None else date
+            for date in dates
+        ]
+        cube = self.axis.stacked(layers, lambda name: not describes_grid(name))
         records = ["" if date is None else date.attrs[PROVENANCE] for date in dates]
-        axis = self._without_ms_grid()
-        coordinates = {
-            **{
-                name: coordinate.variable
-                for name, coordinate in model.coords.items()
-                if name != axis.dimension and name not in self.axis.coordinates
-            },
-            **axis.coordinates,
-            DATE_PROVENANCE: (axis.dimension, np.array(records, object)),
-        }
-        cube = xr.DataArray(
-            da.stack(layers), coordinates, (axis.dimension, *model.dims), model.name, model.attrs
-        )
+        cube.coords[DATE_PROVENANCE] = (self.axis.dimension, np.array(records, object))
         cube.attrs[PROVENANCE] = json.dumps(provenance_of_all_dates(model.attrs[PROVENANCE]))
-        cube.encoding = {**model.encoding, SOURCE_FILES: list(model.encoding[SOURCE_FILES])}
+        cube.encoding[SOURCE_FILES] = list(model.encoding[SOURCE_FILES])
         if STORED_DTYPE in cube.encoding and any(date is None for date in dates):
             # The other dates may have no gaps, and so no nodata value for `write` to store.
             stored = Storage.of(cube.encoding[STORED_DTYPE], cube.encoding[STORED_NODATA], True)
             cube.encoding[STORED_NODATA] = stored.nodata
         return cube
-
-    def _without_ms_grid(self) -> TimeAxis:
-        coordinates = self.axis.coordinates
-        kept = {name: coordinates[name] for name in coordinates if not describes_grid(name)}
-        return replace(self.axis, coordinates=kept)

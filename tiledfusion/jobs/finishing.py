@@ -32,9 +32,9 @@ from tiledfusion.radiometry.units import UNITS, check_units, to_units
 from tiledfusion.scene.acquisition import facts_of
 from tiledfusion.scene.bands import bands_of
 from tiledfusion.scene.data_types import Storage
+from tiledfusion.scene.labels import with_values
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import PROVENANCE, SOURCE_FILES, Raster
-from tiledfusion.scene.relabelling import with_values
 from tiledfusion.writers.workspace.image import converted
 
 Numbers = str | Sequence[float]

@@ -21,9 +21,9 @@ from tiledfusion.scene.acquisition import Line, with_facts
 from tiledfusion.scene.bands import RGB, BandInfo, band_names, bands_of, find_bands
 from tiledfusion.scene.data_types import Storage
 from tiledfusion.scene.excerpt import valid_pixels
+from tiledfusion.scene.labels import with_values
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import SCENE_SAMPLE, Image, Raster
-from tiledfusion.scene.relabelling import with_values
 
 _STORAGE = Storage(np.dtype(np.uint8), 0)
 _LEVEL = "STRETCHED"  # of a picture's facts, in place of the product's processing level

@@ -14,8 +14,8 @@ from tiledfusion.radiometry.lines import IDENTITY, Radiometry, chained, inverse
 from tiledfusion.scene.acquisition import RADIANCE_UNIT, REFLECTANCE_UNIT, Line, with_facts
 from tiledfusion.scene.bands import BandInfo
 from tiledfusion.scene.data_types import Storage
+from tiledfusion.scene.labels import with_values
 from tiledfusion.scene.raster import Image, Raster
-from tiledfusion.scene.relabelling import with_values
 
 UNITS = ("counts", "radiance", "reflectance")
 

@@ -14,8 +14,8 @@ import xarray as xr
 
 from tiledfusion.errors import InputError
 from tiledfusion.scene.bands import BandInfo, bands_of, encoded_tags
+from tiledfusion.scene.lasting import FACTS_TAG
 
-FACTS_TAG = "tiledfusion_acquisition"
 RADIANCE_UNIT = "W m-2 sr-1 um-1"
 REFLECTANCE_UNIT = "reflectance"
 

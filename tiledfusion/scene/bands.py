@@ -9,20 +9,9 @@ import numpy as np
 import xarray as xr
 
 from tiledfusion.errors import InputError
+from tiledfusion.scene.lasting import Step, outlasts
 
 RGB = ("red", "green", "blue")
-
-# Tags that describe a file's samples or storage, and would be wrong on a fused band.
-_STALE_TAG_PREFIXES = ("STATISTICS_", "NETCDF_")
-_STALE_TAGS = {
-    "_FillValue",
-    "missing_value",
-    "scale_factor",
-    "add_offset",
-    "grid_mapping",
-    "coordinates",
-    "actual_range",
-}
 
 
 @dataclass(frozen=True)
@@ -53,11 +42,7 @@ def encoded_tags(tags_by_domain: Mapping[str, Mapping[str, Any]]) -> str:
     """The tags that still hold after a fusion, as JSON, which any format can store."""
     kept = {}
     for domain, tags in tags_by_domain.items():
-        lasting = {
-            key: str(value)
-            for key, value in tags.items()
-            if key not in _STALE_TAGS and not key.startswith(_STALE_TAG_PREFIXES)
-        }
+        lasting = {key: str(value) for key, value in tags.items() if outlasts(key, Step.BAND_TAG)}
         if lasting:
             kept[domain] = lasting
     return json.dumps(kept, sort_keys=True) if kept else ""

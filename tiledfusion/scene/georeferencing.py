@@ -20,10 +20,9 @@ from rasterio.rpc import RPC
 from tiledfusion.errors import InputError
 from tiledfusion.geometry.control_points import ControlPoint, ControlPoints
 from tiledfusion.geometry.grid import Grid, is_rotated, matrix_of
+from tiledfusion.scene.lasting import BAND_MODELS
 
 _SLACK = 1e-3  # pixels
-# The coordinate that holds each band's RPCs and GCPs, as JSON, where they differ between bands.
-BAND_MODELS = "sensor_model"
 
 
 def with_grid(array: xr.DataArray, grid: Grid) -> xr.DataArray:

@@ -1,57 +1,28 @@
-"""The result's name, coordinates and attributes: the grid is the pan's, the bands are the MS's."""
+"""A result's name, coordinates and attributes: of a fusion, and of new values on the same grid."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
+from dataclasses import fields
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
-from tiledfusion.scene.bands import bands_of
+from tiledfusion.scene.bands import BandInfo, band_coordinates, bands_of
+from tiledfusion.scene.data_types import Storage
 from tiledfusion.scene.georeferencing import keep_rpcs
-from tiledfusion.scene.raster import DATE_PROVENANCE, spatial_coordinates
+from tiledfusion.scene.lasting import Step, describes_grid, outlasts
+from tiledfusion.scene.raster import SCENE_SAMPLE, SOURCE_FILES, spatial_coordinates
 
 _DEFAULT_NAME = "fused"
 _DASK_KEY = re.compile(r"-[0-9a-f]{32}$")
-
-_GRID_LABELS = {
-    "GeoTransform",
-    "_CRS",
-    "bounds",
-    "crs",
-    "epsg",
-    "gsd",
-    "height",
-    "res",
-    "resolution",
-    "resolution_xy",
-    "shape",
-    "spatial_resolution",
-    "spec",
-    "transform",
-    "width",
-}
-# How an input was stored or made, which says nothing of the result.
-_STORAGE_LABELS = {
-    "_FillValue",
-    "coordinates",
-    "fill_value",
-    "grid_mapping",
-    "missing_value",
-    "nodata",
-    "nodatavals",
-    "raster:bands",
-    DATE_PROVENANCE,
-}
+_BAND_COORDINATES = ["description", *(field.name for field in fields(BandInfo)[1:])]
+_LASTING_ENCODING = ("grid_mapping", "source", SOURCE_FILES, SCENE_SAMPLE)
 
 
-def describes_grid(label: Hashable) -> bool:
-    """Whether an attribute or coordinate of this name is true of one grid only."""
-    return label in _GRID_LABELS or str(label).startswith("proj:") or label == "raster:bands"
-
-
-def _describes_storage(label: Hashable) -> bool:
-    return label in _STORAGE_LABELS or str(label).startswith("STATISTICS_")
+def _is_kept_from_ms(label: Hashable) -> bool:
+    return outlasts(label, Step.FUSION) and not describes_grid(label)
 
 
 def _coordinates(pan: xr.DataArray, ms: xr.DataArray) -> dict[Hashable, Any]:
@@ -59,24 +30,20 @@ def _coordinates(pan: xr.DataArray, ms: xr.DataArray) -> dict[Hashable, Any]:
         name: variable
         for name, variable in spatial_coordinates(pan).items()
         # stackstac turns STAC's lists, such as proj:shape, into sets, which no format stores.
-        if not _describes_storage(name) and not (describes_grid(name) and variable.dtype == object)
+        if outlasts(name, Step.FUSION) and not (describes_grid(name) and variable.dtype == object)
     }
     of_ms = {
         name: coordinate.variable
         for name, coordinate in ms.coords.items()
         if set(coordinate.dims) <= {"band"}
         and name not in (ms.rio.grid_mapping, pan.rio.grid_mapping)
-        and not (describes_grid(name) or _describes_storage(name))
+        and _is_kept_from_ms(name)
     }
     return {"band": np.arange(1, len(ms) + 1), **of_pan, **of_ms}
 
 
 def _attributes(pan: xr.DataArray, ms: xr.DataArray) -> dict[Hashable, Any]:
-    of_ms = {
-        key: value
-        for key, value in ms.attrs.items()
-        if not (describes_grid(key) or _describes_storage(key))
-    }
+    of_ms = {key: value for key, value in ms.attrs.items() if _is_kept_from_ms(key)}
     return of_ms | {key: value for key, value in pan.attrs.items() if describes_grid(key)}
 
 
@@ -94,7 +61,7 @@ def _with_long_names(fused: xr.DataArray) -> xr.DataArray:
 
 
 def labelled_result(pan: xr.DataArray, ms: xr.DataArray, data: Any) -> xr.DataArray:
-    """Fused (band, y, x) pixels, labelled from the two inputs."""
+    """Fused (band, y, x) pixels, with the pan's grid and the MS's bands."""
     fused = xr.DataArray(
         data, _coordinates(pan, ms), ("band", "y", "x"), attrs=_attributes(pan, ms)
     )
@@ -104,3 +71,21 @@ def labelled_result(pan: xr.DataArray, ms: xr.DataArray, data: Any) -> xr.DataAr
     if pan.rio.grid_mapping in fused.coords:
         fused.encoding["grid_mapping"] = pan.rio.grid_mapping
     return keep_rpcs(pan, fused)
+
+
+def with_values(
+    image: xr.DataArray, data: da.Array, bands: Sequence[BandInfo], storage: Storage
+) -> xr.DataArray:
+    """`data` has the shape of the (band, y, x) `image`, and is to be written as it is."""
+    result = image.copy(deep=False, data=data).drop_vars(_BAND_COORDINATES, errors="ignore")
+    coordinates = band_coordinates(bands)
+    if "band" in image.coords and not any(band.name for band in bands):
+        del coordinates["band"]  # a selection keeps its numbers
+    result = result.assign_coords(coordinates)
+    result.attrs = {k: value for k, value in image.attrs.items() if outlasts(k, Step.NEW_VALUES)}
+    if any(band.name for band in bands):  # where `.rio.to_raster` looks for them
+        names = tuple(band.name or "" for band in bands)
+        result.attrs["long_name"] = names if len(names) > 1 else names[0]
+    result.attrs["_FillValue"] = storage.fill
+    result.encoding = {k: image.encoding[k] for k in _LASTING_ENCODING if k in image.encoding}
+    return result

@@ -15,7 +15,8 @@ from tiledfusion.graphs.cropping import cropped, with_bands
 from tiledfusion.scene.bands import band_names
 from tiledfusion.scene.excerpt import Excerpt, Layout
 from tiledfusion.scene.float_nodata import with_exact_nodata
-from tiledfusion.scene.georeferencing import BAND_MODELS, band_grids_of
+from tiledfusion.scene.georeferencing import band_grids_of
+from tiledfusion.scene.lasting import BAND_MODELS
 from tiledfusion.scene.raster import SOURCE_FILES, Image, Raster
 from tiledfusion.scene.rectification import rectified
 

@@ -22,6 +22,7 @@ from tiledfusion.scene.foreign import (
     with_standard_georeferencing,
 )
 from tiledfusion.scene.georeferencing import grid_of
+from tiledfusion.scene.lasting import NODATA_LABELS
 from tiledfusion.scene.limits import check_size
 from tiledfusion.scene.time_axis import spatial_dimensions, time_dimension
 
@@ -36,7 +37,6 @@ SCENE_SAMPLE = "tiledfusion_sample"  # of a fused image: where a picture's curve
 PROVENANCE = "tiledfusion"  # the attribute that says, as JSON, how an image was made
 
 _SAMPLES_A_SIDE = 256  # fetched to judge the values of an image that is persisted on a cluster
-DATE_PROVENANCE = "provenance"  # a cube's coordinate that says so for each date
 
 Image = xr.DataArray | xr.Dataset | np.ndarray | da.Array
 
@@ -120,8 +120,7 @@ def _lazy(array: xr.DataArray) -> da.Array:
 
 def nodata_of(array: xr.DataArray) -> float | None:
     """The value that marks nodata. NaN always does, so it is None here."""
-    keys = ("_FillValue", "nodata", "missing_value", "fill_value", "nodatavals")
-    values = [np.ravel(array.attrs[key])[0] for key in keys if key in array.attrs]
+    values = [np.ravel(array.attrs[key])[0] for key in NODATA_LABELS if key in array.attrs]
     return next(
         (float(value) for value in values if value is not None and not math.isnan(value)), None
     )

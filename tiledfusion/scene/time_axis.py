@@ -1,9 +1,10 @@
 """Finding the time axis of a cube, and taking the cube apart into dates."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -74,6 +75,22 @@ class TimeAxis:
     def split(self, image: Any) -> list[Any]:
         """The image of each date."""
         return [image.isel({self.dimension: position}) for position in range(self.length)]
+
+    def stacked(
+        self, dates: Sequence[xr.DataArray], is_kept: Callable[[Hashable], bool]
+    ) -> xr.DataArray:
+        """A cube of lazy images, labelled as the first, with those of our coordinates `is_kept`."""
+        first = dates[0]
+        coordinates = {
+            name: coordinate.variable
+            for name, coordinate in first.coords.items()
+            if name != self.dimension and name not in self.coordinates
+        }
+        coordinates |= {name: each for name, each in self.coordinates.items() if is_kept(name)}
+        data = da.stack([date.data for date in dates])
+        cube = xr.DataArray(data, coordinates, (self.dimension, *first.dims), attrs=first.attrs)
+        cube.name, cube.encoding = first.name, dict(first.encoding)
+        return cube
 
     def check_same_dates(self, ms_axis: "TimeAxis") -> None:
         """Raise InputError unless this axis, the pan's, has the MS's dates in the MS's order."""

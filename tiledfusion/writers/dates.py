@@ -5,13 +5,8 @@ import json
 import xarray as xr
 
 from tiledfusion.scene.foreign import labelled
-from tiledfusion.scene.raster import (
-    DATE_PROVENANCE,
-    PROVENANCE,
-    Image,
-    Raster,
-    provenance_of_all_dates,
-)
+from tiledfusion.scene.lasting import DATE_PROVENANCE
+from tiledfusion.scene.raster import PROVENANCE, Image, Raster, provenance_of_all_dates
 from tiledfusion.scene.time_axis import TimeAxis
 
 

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import astuple
 from typing import Any
 
@@ -19,10 +19,15 @@ from tiledfusion.mapping.ortho.map_tile import MapTile, Source
 from tiledfusion.scene.acquisition import facts_of
 from tiledfusion.scene.data_types import Storage, storable
 from tiledfusion.scene.foreign import labelled
-from tiledfusion.scene.georeferencing import BAND_MODELS, band_grids_of, with_grid
-from tiledfusion.scene.labels import describes_grid
-from tiledfusion.scene.raster import (
+from tiledfusion.scene.georeferencing import band_grids_of, with_grid
+from tiledfusion.scene.lasting import (
+    BAND_MODELS,
     DATE_PROVENANCE,
+    NODATA_LABELS,
+    Step,
+    outlasts,
+)
+from tiledfusion.scene.raster import (
     FUSED_PEAK,
     PROVENANCE,
     SCENE_SAMPLE,
@@ -36,8 +41,6 @@ from tiledfusion.scene.raster import (
 from tiledfusion.scene.time_axis import TimeAxis
 
 _MOST_BANDS = 16  # in a chunk. Bands that share a chunk share the work on their positions.
-_NODATA_ATTRIBUTES = ("_FillValue", "nodata", "missing_value", "fill_value", "nodatavals")
-_SENSOR_ATTRIBUTES = ("grid_mapping", "coordinates", "gcps", "rpcs")
 # What of an encoding says how values are stored. The rest is about the file and its grid.
 _VALUE_ENCODING = ("dtype", "_FillValue", "scale_factor", "add_offset")
 
@@ -163,12 +166,6 @@ def _with_map(provenance: str, plan: MapPlan) -> str:
     return provenance and json.dumps({**json.loads(provenance), "map": plan.record})
 
 
-def _lasts(label: Hashable) -> bool:
-    """Whether an attribute or coordinate of this name is still true of the map."""
-    is_stale = describes_grid(label) or label in (*_SENSOR_ATTRIBUTES, BAND_MODELS)
-    return not (is_stale or str(label).startswith("STATISTICS_"))
-
-
 def _labelled(
     raster: Raster, data: da.Array, plan: MapPlan, storage: Storage | None
 ) -> xr.DataArray:
@@ -177,9 +174,11 @@ def _labelled(
     coordinates = {
         name: coordinate.variable
         for name, coordinate in array.coords.items()
-        if set(coordinate.dims) <= {"band"} and _lasts(name) and name != array.rio.grid_mapping
+        if set(coordinate.dims) <= {"band"}
+        and outlasts(name, Step.MAP)
+        and name != array.rio.grid_mapping
     }
-    attributes = {key: value for key, value in array.attrs.items() if _lasts(key)}
+    attributes = {key: value for key, value in array.attrs.items() if outlasts(key, Step.MAP)}
     if PROVENANCE in attributes:
         attributes[PROVENANCE] = _with_map(attributes[PROVENANCE], plan)
     if DATE_PROVENANCE in coordinates and PROVENANCE in attributes:
@@ -193,7 +192,7 @@ def _labelled(
     encoding[SOURCE_FILES] = [*raster.files, *(plan.terrain.files if plan.terrain else ())]
 
     if storage is not None:
-        for key in _NODATA_ATTRIBUTES:
+        for key in NODATA_LABELS:
             attributes.pop(key, None)
         if encoding.get("_FillValue") is None or not np.isnan(storage.fill):
             encoding.pop("_FillValue", None)  # xarray refuses one in both places
@@ -221,19 +220,12 @@ def _stored_like(raster: Raster, data: da.Array, has_new_gaps: bool) -> dict[str
 
 
 def _stacked(dates: Sequence[xr.DataArray], axis: TimeAxis) -> xr.DataArray:
-    model = dates[0]
-    coordinates = {
-        **{name: each.variable for name, each in model.coords.items()},
-        **{name: variable for name, variable in axis.coordinates.items() if _lasts(name)},
-    }
+    cube = axis.stacked(dates, lambda name: outlasts(name, Step.MAP))
     if DATE_PROVENANCE in axis.coordinates:
         records = [date[DATE_PROVENANCE].item() for date in dates]
-        coordinates[DATE_PROVENANCE] = xr.Variable([axis.dimension], np.array(records, object))
-    data = da.stack([date.data for date in dates])
-    cube = xr.DataArray(data, coordinates, (axis.dimension, *model.dims), attrs=model.attrs)
-    cube.name, cube.encoding = model.name, model.encoding
+        cube.coords[DATE_PROVENANCE] = (axis.dimension, np.array(records, object))
     if len({date.encoding.get(STORED_DTYPE) for date in dates}) > 1:
-        cube.encoding[STORED_DTYPE] = data.dtype.name  # some date's values have been changed
+        cube.encoding[STORED_DTYPE] = cube.dtype.name  # some date's values have been changed
     if STORED_STEP in cube.encoding:
-        cube.encoding[STORED_STEP] = step_of(data.name)
+        cube.encoding[STORED_STEP] = step_of(cube.data.name)
     return cube

@@ -15,23 +15,12 @@ from tiledfusion.geometry.tiles import cut
 from tiledfusion.scene.bands import BandInfo, bands_of
 from tiledfusion.scene.data_types import Storage, storable
 from tiledfusion.scene.excerpt import is_empty
+from tiledfusion.scene.lasting import Step, outlasts
 from tiledfusion.scene.raster import Raster
 
 Index = tuple[int, int]
 
 _LARGEST_PART = 4096
-# Attributes that the output records in another way, such as its nodata value or band names.
-_NOT_COPIED_AS_TAGS = {
-    "_FillValue",
-    "nodata",
-    "scale_factor",
-    "add_offset",
-    "long_name",
-    "units",
-    "grid_mapping",
-    "coordinates",
-    "AREA_OR_POINT",
-}
 
 
 @dataclass(frozen=True)
@@ -51,9 +40,7 @@ class Description:
         tags = {
             str(key): value.item() if isinstance(value, np.generic) else value
             for key, value in raster.array.attrs.items()
-            if isinstance(value, str | Real)
-            and key not in _NOT_COPIED_AS_TAGS
-            and not str(key).startswith("STATISTICS_")
+            if isinstance(value, str | Real) and outlasts(key, Step.FILE_TAG)
         }
         return cls(
             raster.grid, bands_of(raster.array), Storage.of(kind, nodata, may_have_gaps), tags
