@@ -11,8 +11,11 @@ from rasterio.rpc import RPC
 
 from tiledfusion.errors import InputError
 from tiledfusion.geometry.axes import Axes
-from tiledfusion.geometry.grid import Grid, matrix_of
-from tiledfusion.geometry.rpc_transformer import rpc_transformer
+from tiledfusion.geometry.grid import Grid
+from tiledfusion.geometry.sensor_model import SensorModel
+
+# Pixels. The ground is projected into the pan again, so an inexact inversion does no harm.
+_TOLERANCE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +47,22 @@ def tie_points(pan: Grid, bands: Sequence[Grid], model: str, count: int) -> list
     """For each band, `count` × `count` points spread evenly over the pan."""
     spans = (np.linspace(0, size, count) for size in pan.shape)
     nodes = np.reshape(np.meshgrid(*spans, indexing="ij"), (2, -1))
-    project = _through_rpcs if model == "RPCs" else _through_gcps
-    positions = np.array(project(pan, bands, nodes)) - 0.5
+    grids, height = [pan, *bands], 0.0
+    if model == "RPCs":
+        sensors = [SensorModel(grid, "rpcs", _TOLERANCE) for grid in grids]
+        pan_rpcs, *band_rpcs = (grid.rpcs for grid in grids if grid.rpcs)
+        height = ground_height(pan_rpcs, band_rpcs)
+    else:
+        sensors = [SensorModel(grid, "gcps" if grid.gcps else "map") for grid in grids]
+    ground = sensors[0].to_ground(nodes + 0.5, height)
+    if not np.isfinite(ground).all():
+        raise InputError(
+            f"The pan's {model} cannot be inverted over the image: are they of this image?"
+        )
+    positions = np.array([_pixels_at(each, ground, sensors[0].crs, height) for each in sensors])
     if not np.isfinite(positions).all():
         raise InputError(f"The {model} cannot be inverted over the image: are they of this image?")
-    in_pan, *in_bands = positions.reshape(-1, 2, count, count)
+    in_pan, *in_bands = (positions - 0.5).reshape(-1, 2, count, count)
     return [Ties(in_pan, in_band) for in_band in in_bands]
 
 
@@ -68,42 +82,7 @@ def ground_height(pan: RPC, bands: Sequence[RPC]) -> float:
     return pan_height or ms_height
 
 
-def _through_rpcs(pan: Grid, bands: Sequence[Grid], nodes: NDArray) -> list[NDArray]:
-    """Where the ground under the pan's nodes is in each image, counted from its outer corner."""
-    models = [grid.rpcs for grid in (pan, *bands) if grid.rpcs]
-    heights = np.full(nodes.shape[1], ground_height(models[0], models[1:]))
-    with rpc_transformer(pan.rpcs) as transformer:
-        ground = np.array([*transformer.xy(*nodes, zs=heights), heights])
-    if not np.isfinite(ground).all():
-        raise InputError(
-            "The pan's RPCs cannot be inverted over the image: are they of this image?"
-        )
-    positions = []
-    for rpcs in models:
-        with rpc_transformer(rpcs) as transformer:
-            positions.append(np.array(transformer.rowcol(*ground, op=lambda value: value)))
-    return positions
-
-
-def _through_gcps(pan: Grid, bands: Sequence[Grid], nodes: NDArray) -> list[NDArray]:
-    """The same through GCPs, or through the transform of an image that has none."""
-    rows, columns = nodes + 0.5
-    if pan.gcps:
-        ground, crs = pan.gcps.to_ground(np.array([rows, columns])), pan.gcps.crs
-    else:
-        assert pan.transform is not None
-        ground, crs = (matrix_of(pan.transform) @ [columns, rows, np.ones_like(rows)])[:2], pan.crs
-    return [_pixels_at(grid, ground, crs) for grid in (pan, *bands)]
-
-
-def _pixels_at(grid: Grid, ground: NDArray, ground_crs: CRS | None) -> NDArray:
-    crs = grid.gcps.crs if grid.gcps else grid.crs
-    if crs and ground_crs and crs != ground_crs:
-        ground = np.array(warp.transform(ground_crs, crs, *ground))
-    if grid.gcps:
-        return grid.gcps.to_pixels(ground)
-    assert grid.transform is not None
-    columns, rows, _ = np.linalg.solve(
-        matrix_of(grid.transform), [*ground, np.ones_like(ground[0])]
-    )
-    return np.array([rows, columns])
+def _pixels_at(sensor: SensorModel, ground: NDArray, crs: CRS | None, height: float) -> NDArray:
+    if sensor.crs and crs and sensor.crs != crs:
+        ground = np.array(warp.transform(crs, sensor.crs, *ground))
+    return sensor.to_pixels(ground, height)

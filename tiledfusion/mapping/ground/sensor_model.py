@@ -1,4 +1,4 @@
-"""Between an image's pixels and the ground: by its map grid, its RPCs or its GCPs."""
+"""Chooses an image's sensor model, and leads from it to any frame of the ground."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from tiledfusion.errors import InputError
 from tiledfusion.geometry.grid import Grid, matrix_of
-from tiledfusion.geometry.rpc_transformer import rpc_transformer
+from tiledfusion.geometry.sensor_model import ModelKind, SensorModel
 from tiledfusion.mapping.ground.frames import Frame, degrees
 
 
@@ -20,7 +20,7 @@ class Placement:
     """
 
     grid: Grid
-    model: str  # "map", "rpcs" or "gcps"
+    model: ModelKind
     frame: Frame  # in which the model states the ground
 
     @classmethod
@@ -46,37 +46,13 @@ class Placement:
         return (np.reshape(self.grid.shape, (2, 1)) - 1) / 2
 
     def to_ground(self, pixels: NDArray, frame: Frame, heights: Any = 0.0) -> NDArray:
-        from_corner = np.reshape(pixels, (2, -1)) + 0.5
-        if self.model == "rpcs":
-            ground = self._through_rpcs("xy", from_corner, heights, offset="ul")
-        elif self.model == "gcps":
-            assert self.grid.gcps
-            ground = self.grid.gcps.to_ground(from_corner)
-        else:
-            matrix = self._matrix
-            ground = matrix[:2, :2] @ from_corner[::-1] + matrix[:2, 2:]
+        ground = self._sensor.to_ground(np.reshape(pixels, (2, -1)) + 0.5, heights)
         return self.frame.to(frame, ground).reshape(np.shape(pixels))
 
     def to_pixels(self, points: NDArray, frame: Frame, heights: Any = 0.0) -> NDArray:
         ground = frame.to(self.frame, np.reshape(points, (2, -1)))
-        if self.model == "rpcs":
-            from_corner = self._through_rpcs("rowcol", ground, heights, op=np.positive)
-        elif self.model == "gcps":
-            assert self.grid.gcps
-            from_corner = self.grid.gcps.to_pixels(ground)
-        else:
-            matrix = self._matrix
-            from_corner = (np.linalg.inv(matrix[:2, :2]) @ (ground - matrix[:2, 2:]))[::-1]
-        return from_corner.reshape(np.shape(points)) - 0.5
+        return self._sensor.to_pixels(ground, heights).reshape(np.shape(points)) - 0.5
 
     @property
-    def _matrix(self) -> NDArray:
-        assert self.grid.transform is not None
-        return matrix_of(self.grid.transform)
-
-    def _through_rpcs(self, way: str, points: NDArray, heights: Any, **options: Any) -> NDArray:
-        """NaN where GDAL finds no answer."""
-        heights = np.broadcast_to(np.ravel(heights), points.shape[1]).astype(float)
-        with rpc_transformer(self.grid.rpcs, rpc_pixel_error_threshold=1e-3) as transformer:
-            result = np.reshape(getattr(transformer, way)(*points, heights, **options), (2, -1))
-        return np.where(np.isfinite(result), result, np.nan)
+    def _sensor(self) -> SensorModel:
+        return SensorModel(self.grid, self.model)
