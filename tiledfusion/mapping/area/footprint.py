@@ -20,20 +20,33 @@ def footprint(placement: Placement, height: float) -> dict[str, Any] | None:
 
     `height` is the ground's, in metres above the ellipsoid.
     """
+    outline = _outline(placement, height)
+    if outline is None:
+        return None
+    # GeoJSON wants outlines anticlockwise, which is the reverse of GEOS's normal form.
+    anticlockwise = _split_at_the_antimeridian(outline).normalize().reverse()
+    rounded = shapely.transform(anticlockwise, lambda points: points.round(_DECIMALS))
+    bbox = [round(side, _DECIMALS) for side in wrapped(outline.bounds)]
+    return {**json.loads(shapely.to_geojson(rounded)), "bbox": bbox}
+
+
+def _outline(placement: Placement, height: float) -> shapely.Geometry | None:
+    """In degrees, and in one piece: its longitudes may go on beyond ±180."""
     rows, columns = placement.grid.shape
     edge = shapely.box(0, 0, rows, columns).segmentize(max(rows, columns) / _POINTS_A_SIDE)
     lon, lat = placement.to_ground(shapely.get_coordinates(edge).T - 0.5, degrees(), height)
     if not np.isfinite(lon + lat).all():
         return None
     lon = np.unwrap(lon, period=360)
-    if abs(lon[-1] - lon[0]) > 180:  # it goes round a pole
-        lon, lat = np.append(lon, lon[[-1, 0]]), np.append(lat, [np.copysign(90, lat[0])] * 2)
-    shape = shapely.make_valid(shapely.Polygon(np.column_stack([lon, lat])))
-    shape = shape.simplify(np.ptp(lat) / rows / 2)  # by about half a pixel
+    goes_round_a_pole = abs(lon[-1] - lon[0]) > 180
+    if goes_round_a_pole:  # then the pole's own parallel closes it
+        pole = np.copysign(90, lat[0])
+        lon, lat = np.append(lon, [lon[-1], lon[0]]), np.append(lat, [pole, pole])
+    half_a_pixel = np.ptp(lat) / rows / 2
+    return shapely.make_valid(shapely.Polygon(np.column_stack([lon, lat]))).simplify(half_a_pixel)
+
+
+def _split_at_the_antimeridian(outline: shapely.Geometry) -> shapely.Geometry:
     world = shapely.box(-180, -90, 180, 90)
-    sides = [affinity.translate(shape, shift) & world for shift in (-360, 0, 360)]
-    whole = shapely.union_all([side for side in sides if side.area > 0])
-    # GeoJSON wants outlines anticlockwise, which is the reverse of GEOS's normal form.
-    whole = shapely.transform(whole.normalize().reverse(), lambda xy: xy.round(_DECIMALS))
-    bbox = [round(side, _DECIMALS) for side in wrapped(shape.bounds)]
-    return {**json.loads(shapely.to_geojson(whole)), "bbox": bbox}
+    sides = [affinity.translate(outline, turn) & world for turn in (-360, 0, 360)]
+    return shapely.union_all([side for side in sides if side.area > 0])
