@@ -28,6 +28,10 @@ class InputError(TiledFusionError, ValueError):
     """The inputs or options cannot be used. Also a ValueError; the command exits with status 2."""
 
 
+class EmptyScene(InputError):
+    """No valid pixel is shared by the pan and the MS."""
+
+
 class ChangedRun(InputError):
     """An interrupted run had other inputs or options, so it cannot be resumed."""
 

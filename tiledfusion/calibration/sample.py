@@ -9,7 +9,7 @@ import numpy as np
 from tiledfusion.calibration.record import Calibration
 from tiledfusion.engine import cluster
 from tiledfusion.engine.blocks import compute_blocks
-from tiledfusion.errors import InputError
+from tiledfusion.errors import EmptyScene
 from tiledfusion.geometry.axes import Axis, Window, as_slices, overlap
 from tiledfusion.readers.rasters import kept_chunks
 from tiledfusion.scene.excerpt import Excerpt, is_empty
@@ -98,7 +98,7 @@ def read_sample(scene: Scene, is_enough: Callable[[list[Excerpt]], bool]) -> lis
         excerpts += _read(scene, more)
         excerpts = excerpts or _read(scene, _scan(scene))
     if not excerpts:
-        raise InputError(
+        raise EmptyScene(
             f"No valid pixel is shared by the {scene.pan.label} and the {scene.ms.label}: the "
             "scene is all nodata. Check the nodata value."
         )

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from tiledfusion.calibration.record import Calibration
-from tiledfusion.errors import InputError, notify
+from tiledfusion.errors import EmptyScene, InputError, notify
 from tiledfusion.scene.data_types import Storage
 from tiledfusion.scene.foreign import labelled
 from tiledfusion.scene.lasting import DATE_PROVENANCE, describes_grid
@@ -27,8 +27,6 @@ from tiledfusion.scene.raster import (
     provenance_of_all_dates,
 )
 from tiledfusion.scene.time_axis import TimeAxis
-
-_NO_VALID_PIXEL = "No valid pixel"  # how calibration's refusal of an empty scene begins
 
 
 def scene_of(pan: Image, ms: Image, nodata: float | None) -> Scene:
@@ -83,9 +81,7 @@ class Series:
             with self.naming_date(position):
                 try:
                     calibrations.append(measure(scene))
-                except InputError as error:
-                    if not str(error).startswith(_NO_VALID_PIXEL):
-                        raise
+                except EmptyScene:
                     notify("No valid pixel is shared by the pan and the MS: the date is nodata.")
                     calibrations.append(None)
         if not any(calibrations):
