@@ -13,11 +13,11 @@ from tiledfusion.geometry.axes import Axis
 from tiledfusion.kernels import planes
 from tiledfusion.solvers import direct, operators
 from tiledfusion.solvers.data_term import Observation
-from tiledfusion.solvers.graph import Patches
+from tiledfusion.solvers.graph import PatchImage
 
 
 def stepped(pan, valid, images, h):
-    patches = Patches.of(planes.copy_of(pan), valid, h, 2000)
+    patches = PatchImage.of(planes.copy_of(pan), valid, h, 2000)
     return direct.nonlocal_step(patches, 6, planes.copy_of(images)).copy()
 
 

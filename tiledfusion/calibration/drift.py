@@ -49,7 +49,7 @@ def _node_spans(scene: Scene, side: int, spacing: float) -> Spans:
 
 
 @dataclass(frozen=True)
-class _Survey:
+class _NodeMatcher:
     spans: Spans
     band_shifts: NDArray  # (band, dy or dx)
     sigmas: list[float]
@@ -94,18 +94,20 @@ class _Survey:
             yield match.shifts, trust * match.fits / (1.1 - match.fits)
 
 
-def _run(scene: Scene, survey: _Survey, label: str, progress: bool) -> tuple[NDArray, NDArray]:
+def _run(
+    scene: Scene, matcher: _NodeMatcher, label: str, progress: bool
+) -> tuple[NDArray, NDArray]:
     """The shifts as (band, dy or dx, row, column), and their weights as (band, row, column)."""
-    rows, columns = survey.spans
+    rows, columns = matcher.spans
     margin = max(len(rows[0]), len(columns[0])) // 2 + 1
-    if survey.warp:
-        margin += int(survey.warp.largest) + REACH
-    displacement = np.abs(survey.shift).max() + CAPTURE_RANGE
+    if matcher.warp:
+        margin += int(matcher.warp.largest) + REACH
+    displacement = np.abs(matcher.shift).max() + CAPTURE_RANGE
     plan = TilePlan.of(scene.layout.axes, _TILE, margin, displacement)
-    tiles = map_tiles(scene, plan, survey, "drift", all_bands=True, summary=True)
+    tiles = map_tiles(scene, plan, matcher, "drift", all_bands=True, summary=True)
 
-    shifts = np.zeros((len(survey.sigmas), 2, len(rows), len(columns)))
-    weights = np.zeros((len(survey.sigmas), len(rows), len(columns)))
+    shifts = np.zeros((len(matcher.sigmas), 2, len(rows), len(columns)))
+    weights = np.zeros((len(matcher.sigmas), len(rows), len(columns)))
     with progress_bar(label, tiles.npartitions, progress) as bar:
         for _, found in compute_blocks(tiles, on_block=bar.update):
             for (row, column), measured, weight in found.item():
@@ -162,8 +164,8 @@ def measure_drift(
     spans = _node_spans(scene, side, 0.75 * side if is_small else side)
     band_shifts = np.array([estimate.shift for estimate in estimates])
     sigmas = [estimate.sigma for estimate in estimates]
-    survey = _Survey(spans, band_shifts, sigmas, saturation, repeat, screen)
-    shifts, weights = _run(scene, survey, "measuring drift", progress)
+    matcher = _NodeMatcher(spans, band_shifts, sigmas, saturation, repeat, screen)
+    shifts, weights = _run(scene, matcher, "measuring drift", progress)
     common, by_band = _surfaces(shifts - band_shifts[..., None, None], weights, finest=1)
     field = _field(spans, common)
 
@@ -173,8 +175,8 @@ def measure_drift(
     for _ in range(_MOST_REFINEMENTS if has_relief else 0):
         spans = _node_spans(scene, 2 * side // 3, side / 3)
         warp = Warp.of_drift([field.rows, field.columns], field.values)
-        survey = replace(survey, spans=spans, warp=warp)
-        shifts, weights = _run(scene, survey, "following relief", progress)
+        matcher = replace(matcher, spans=spans, warp=warp)
+        shifts, weights = _run(scene, matcher, "following relief", progress)
         common, by_band = _surfaces(shifts - band_shifts[..., None, None], weights, finest=0.8)
         remainder = _field(spans, common)
         so_far = field.displacements(remainder.rows, remainder.columns)

@@ -10,14 +10,14 @@ from tiledfusion.calibration import drift, warp_chain
 from tiledfusion.calibration.collars import without_collars
 from tiledfusion.calibration.levels import Levels
 from tiledfusion.calibration.options import Known
-from tiledfusion.calibration.placement import Placement
+from tiledfusion.calibration.placement import BandPlacement
 from tiledfusion.calibration.record import BandCalibration, Calibration
 from tiledfusion.calibration.registration import estimate
 from tiledfusion.calibration.registration.clouds import find_clouds, ground_spread
 from tiledfusion.calibration.registration.estimate import LEAST_TRUST, Estimate
-from tiledfusion.calibration.registration.overview import Overview
 from tiledfusion.calibration.registration.patches import Patches, textured_places
 from tiledfusion.calibration.registration.repetition import NO_REPEAT, Repeat, measure_repeat
+from tiledfusion.calibration.registration.rough_match import RoughMatch
 from tiledfusion.calibration.sample import read_sample, recorded_sites, unusual_sites
 from tiledfusion.calibration.saturation import saturation_of
 from tiledfusion.engine import cluster
@@ -37,14 +37,16 @@ def measure(scene: Scene, known: Known, progress: bool = False) -> Calibration:
     calibration = _measure_geometry(scene, excerpts, known, progress)
     by_window = {excerpt.pan_window: excerpt for excerpt in excerpts}
     sites = [by_window[site] for site in recorded_sites(scene, calibration) if site in by_window]
-    return calibration.with_colours(measure_colours(Placement(calibration).colour_sample(sites)))
+    return calibration.with_colours(
+        measure_colours(BandPlacement(calibration).colour_sample(sites))
+    )
 
 
 def with_colours(scene: Scene, calibration: Calibration) -> Calibration:
     """The calibration with colours for these bands, which are measured if it has none."""
     if calibration.colours_of_bands:
         return calibration
-    placement = Placement(calibration)
+    placement = BandPlacement(calibration)
     sites = recorded_sites(scene, calibration)
     excerpts = cluster.compute(*(scene.excerpt(site, placement.displacement + 1) for site in sites))
     if not (tiles := placement.colour_sample(excerpts)):
@@ -102,8 +104,8 @@ def _measure_geometry(
         Estimate(np.zeros(2), _usual_sigma(band.mtf or _USUAL_MTF, scene.ratio, repeat))
         for band in bands_of(scene.ms.array)
     ]
-    overview = Overview(excerpts, repeat)
-    screen = find_clouds(overview)
+    rough = RoughMatch(excerpts, repeat)
+    screen = find_clouds(rough)
     ground = [screen.applied_to(excerpt) for excerpt in excerpts] if screen else excerpts
     if known.shifts is None:
         patches = _patches(ground, saturation, repeat, known.local)
@@ -113,7 +115,7 @@ def _measure_geometry(
     estimates = estimate.pool_weak_bands(found, defaults)
     if known.shifts is None and not known.local:
         band_shifts = np.array([fitted.shift for fitted in estimates])
-        _report_drift(ground_spread(overview, screen, band_shifts))
+        _report_drift(ground_spread(rough, screen, band_shifts))
     _report_doubts(estimates, scene.names, known)
     if not known.local:
         return record(estimates)

@@ -39,7 +39,7 @@ class PlacedTile:
 
 
 @dataclass(frozen=True)
-class Placement:
+class BandPlacement:
     """An excerpt's MS holds the calibration's `bands`, in that order."""
 
     calibration: Calibration

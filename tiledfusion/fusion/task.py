@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tiledfusion.calibration import warp_chain
-from tiledfusion.calibration.placement import PlacedTile, Placement
+from tiledfusion.calibration.placement import BandPlacement, PlacedTile
 from tiledfusion.calibration.record import Calibration
 from tiledfusion.errors import RunError
 from tiledfusion.fusion import halo
@@ -46,8 +46,8 @@ class Job:
         )
 
     @cached_property
-    def _placement(self) -> Placement:
-        return Placement(self.calibration)
+    def _placement(self) -> BandPlacement:
+        return BandPlacement(self.calibration)
 
     @property
     def warps(self) -> list[Warp | None]:

@@ -26,7 +26,7 @@ from tiledfusion.methods.variational import (
 )
 from tiledfusion.solvers import direct, sweeps
 from tiledfusion.solvers.data_term import Observation
-from tiledfusion.solvers.graph import Graph, Patches
+from tiledfusion.solvers.graph import Graph, PatchImage
 
 _MU, _DELTA = 20.0, 6.21
 # Beyond these (δ, and μ/δ) two fixed steps would stay far from the minimiser.
@@ -87,7 +87,7 @@ class NlvdRobust(Robust, Variational):
         height, width = tile.pan.shape
         starts = planes.scratch("source", (height, len(priors), width))
         observations = [self._start(tile, p, starts[:, k]) for k, p in enumerate(priors)]
-        patches = Patches.of(tile.pan, tile.pan_valid, self.h, self.white(tile))
+        patches = PatchImage.of(tile.pan, tile.pan_valid, self.h, self.white(tile))
         solutions = list(direct.nonlocal_step(patches, self.delta, starts).swapaxes(0, 1))
         for solution, prior, data_term in zip(solutions, priors, observations, strict=True):
             direct.data_step(solution, prior.band.valid, data_term, self.delta)

@@ -18,14 +18,14 @@ from tiledfusion.kernels.solving import smoothing
 from tiledfusion.kernels.solving.chebyshev import chebyshev_step
 from tiledfusion.kernels.solving.weights import LINKS
 from tiledfusion.solvers.data_term import Observation, gram_of
-from tiledfusion.solvers.graph import Patches
+from tiledfusion.solvers.graph import PatchImage
 from tiledfusion.solvers.operators import Separable
 
 _LINK_STIFFNESS = 0.5  # what L adds to δ, for an image as smooth as the MS
 _LEFT_UNSOLVED = 0.02  # the share of λ that the data step may miss
 
 
-def nonlocal_step(patches: Patches, strength: float, priors: Plane) -> Plane:
+def nonlocal_step(patches: PatchImage, strength: float, priors: Plane) -> Plane:
     """z for a (row, band, column) stack of v. It is valid until the thread's next solve."""
     working_space = (
         planes.zeroed_scratch("ring", (smoothing.RING, LINKS, smoothing.STRIP)),

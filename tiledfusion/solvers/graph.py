@@ -24,7 +24,7 @@ REACH = SEARCH_RADIUS + PATCH_RADIUS
 GREY_LEVELS = 255  # h is given on the paper's 8-bit scale
 
 
-class Patches(NamedTuple):
+class PatchImage(NamedTuple):
     """The pan as the kernels compare it. The thread's next patches overwrite it."""
 
     pan: Plane
@@ -33,7 +33,7 @@ class Patches(NamedTuple):
     rate: float  # a weight halves with each 1/rate of the patches' squared difference
 
     @classmethod
-    def of(cls, pan: Plane, valid: Mask | None, h: float, peak: float) -> "Patches":
+    def of(cls, pan: Plane, valid: Mask | None, h: float, peak: float) -> "PatchImage":
         """`h`, in 255ths of `peak`, says how alike two patches must be to link."""
         # A power of two changes no digit: the distances of integer images stay exact.
         unit = 2.0 ** math.frexp(peak)[1]
@@ -62,7 +62,7 @@ class Graph:
     def of(cls, pan: Plane, valid: Mask | None, h: float, peak: float) -> "Graph":
         """Link pixels whose pan patches are alike. `h`, in 255ths of `peak`, says how alike."""
         height, width = pan.shape
-        patches = Patches.of(pan, valid, h, peak)
+        patches = PatchImage.of(pan, valid, h, peak)
         runs = planes.vectors_in(width)
         most = height * runs * 2 * LINKS
         links = (

@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from tiledfusion.calibration.registration.overview import (
-    Overview,
+from tiledfusion.calibration.registration.rough_match import (
     Peaks,
+    RoughMatch,
     brightness,
     coarse_pair,
     dilated,
@@ -20,7 +20,7 @@ from tiledfusion.calibration.registration.overview import (
 from tiledfusion.scene.excerpt import Excerpt, both
 
 _SLICES = (0.15, 0.25, 0.35, 0.45, 0.55, 0.65, 0.75, 0.85, 0.93)  # shares of the sample below each
-_LEAST_JUMP = 0.3  # original MS samples; on clear ground the overview errs by nearly as much
+_LEAST_JUMP = 0.3  # original MS samples; on clear ground a rough match errs by nearly as much
 _LEAST_CONTRAST = 1.3  # cloud over ground; Landsat's counts have a large offset, so it is low
 _CLEAR_CONTRAST = 1.8  # for a jump of under twice the least, which chance can give
 _LEAST_SAMPLES = 50  # for a failure to match to mean something
@@ -59,58 +59,58 @@ def _jump(ground: Peaks, bright: Peaks) -> float | None:
     return float(np.hypot(*np.median((bright.shifts - ground.shifts)[matched], axis=0)))
 
 
-def _is_abrupt(overview: Overview, bright: NDArray, jump: float) -> bool:
+def _is_abrupt(rough: RoughMatch, bright: NDArray, jump: float) -> bool:
     """Whether the shift jumps at the outline itself. Up a snowy hill it changes gradually."""
-    outside = overview.peaks(dilated(bright, _BORDER) & ~bright)
-    inside = overview.peaks(dilated(~bright, _BORDER) & bright)
+    outside = rough.peaks(dilated(bright, _BORDER) & ~bright)
+    inside = rough.peaks(dilated(~bright, _BORDER) & bright)
     at_outline = _jump(outside, inside)
     return at_outline is None or np.isinf(jump) or at_outline > 0.4 * jump
 
 
-def _is_much_brighter(overview: Overview, bright: NDArray, contrast: float) -> bool:
+def _is_much_brighter(rough: RoughMatch, bright: NDArray, contrast: float) -> bool:
     """Fields beside a forest may match badly too, but are hardly brighter than it."""
-    pan, valid = overview.pan_brightness, overview.valid
+    pan, valid = rough.pan_brightness, rough.valid
     return bool(pan[valid & bright].mean() > contrast * pan[valid & ~bright].mean())
 
 
-def _candidate_screens(overview: Overview) -> list[CloudScreen]:
+def _candidate_screens(rough: RoughMatch) -> list[CloudScreen]:
     """From dark to bright, each leaving its share of `_SLICES` clear in both images."""
-    pan = overview.pan_brightness[overview.valid][::7]
-    ms = overview.ms_brightness[overview.valid][::7]
+    pan = rough.pan_brightness[rough.valid][::7]
+    ms = rough.ms_brightness[rough.valid][::7]
     sorted_pan, sorted_ms = np.sort(pan), np.sort(ms)
     ranks = np.maximum(np.searchsorted(sorted_pan, pan), np.searchsorted(sorted_ms, ms))
     limits = np.quantile(ranks, _SLICES).astype(int)
     return [CloudScreen(float(sorted_pan[rank]), float(sorted_ms[rank])) for rank in limits]
 
 
-def find_clouds(overview: Overview) -> CloudScreen | None:
+def find_clouds(rough: RoughMatch) -> CloudScreen | None:
     """None if what is bright moves with the ground."""
-    if not overview.valid.any():
+    if not rough.valid.any():
         return None
-    least_jump = _LEAST_JUMP * np.multiply(overview.ratios, overview.repeat).max()
-    screens = _candidate_screens(overview)
-    masks = [screen.covers(overview.pan_brightness, overview.ms_brightness) for screen in screens]
-    brighter_masks = [*masks[1:], np.zeros_like(overview.valid)]
+    least_jump = _LEAST_JUMP * np.multiply(rough.ratios, rough.repeat).max()
+    screens = _candidate_screens(rough)
+    masks = [screen.covers(rough.pan_brightness, rough.ms_brightness) for screen in screens]
+    brighter_masks = [*masks[1:], np.zeros_like(rough.valid)]
     for screen, bright, brighter in zip(screens, masks, brighter_masks, strict=True):
-        ground = overview.peaks(~bright)
-        slice_jump = _jump(ground, overview.peaks(bright & ~brighter))
+        ground = rough.peaks(~bright)
+        slice_jump = _jump(ground, rough.peaks(bright & ~brighter))
         if slice_jump is not None and slice_jump < least_jump:
             continue
-        jump = _jump(ground, overview.peaks(bright))
+        jump = _jump(ground, rough.peaks(bright))
         if jump is None or jump < least_jump:
             continue
         contrast = _LEAST_CONTRAST if jump > 2 * least_jump else _CLEAR_CONTRAST
-        if _is_much_brighter(overview, bright, contrast) and _is_abrupt(overview, bright, jump):
+        if _is_much_brighter(rough, bright, contrast) and _is_abrupt(rough, bright, jump):
             return screen
     return None
 
 
-def ground_spread(overview: Overview, screen: CloudScreen | None, band_shifts: NDArray) -> float:
+def ground_spread(rough: RoughMatch, screen: CloudScreen | None, band_shifts: NDArray) -> float:
     """How far the ground's shift strays from its median, in pan pixels; 0 if one shift will do."""
-    clear = overview.valid
+    clear = rough.valid
     if screen:
-        clear = ~screen.covers(overview.pan_brightness, overview.ms_brightness)
-    peaks = overview.peaks(clear)
+        clear = ~screen.covers(rough.pan_brightness, rough.ms_brightness)
+    peaks = rough.peaks(clear)
     # Narrow gaps between clouds are mostly fringe and shadow, which move with the cloud.
     least_samples = _LEAST_SAMPLES * (7 if screen else 3)
     shifts = peaks.shifts[peaks.found & (peaks.samples >= least_samples)]

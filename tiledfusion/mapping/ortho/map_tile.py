@@ -32,7 +32,7 @@ class _Piece(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class ChunkedImage:
     """How an image is cut and marked."""
 
     shape: tuple[int, int]
@@ -89,7 +89,7 @@ class Source:
 @dataclass(frozen=True, eq=False)
 class MapTile:
     locator: Locator
-    source: Source
+    source: ChunkedImage
     shape: tuple[int, int]  # the map's
     tile: int
     samples: tuple[int, int]

@@ -15,7 +15,7 @@ from tiledfusion.geometry.grid import Grid
 from tiledfusion.graphs.gather import gather_blocks
 from tiledfusion.graphs.history import step_of
 from tiledfusion.mapping.ortho.map_plan import MapPlan
-from tiledfusion.mapping.ortho.map_tile import MapTile, Source
+from tiledfusion.mapping.ortho.map_tile import ChunkedImage, MapTile
 from tiledfusion.scene.acquisition import facts_of
 from tiledfusion.scene.data_types import Storage, storable
 from tiledfusion.scene.foreign import labelled
@@ -146,7 +146,7 @@ def _resampled(
     data = data.astype(storage.dtype).rechunk({0: _MOST_BANDS})
     rows, columns = (np.cumsum([0, *sizes[:-1]]) for sizes in data.chunks[1:])
     marker = math.nan if nodata is None else nodata
-    source = Source(plan.placement.grid.shape, (rows, columns), marker, plan.block)
+    source = ChunkedImage(plan.placement.grid.shape, (rows, columns), marker, plan.block)
     if plan.block > 1:
         # Each chunk is reduced on its own, so a coarse tile never holds the pixels under it.
         data = data.map_blocks(source.block_sums, name=f"block-sums-{token}", meta=data._meta)

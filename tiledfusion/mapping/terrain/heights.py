@@ -47,7 +47,7 @@ def _blocks(window: Window) -> Iterator[Window]:
             yield rows[top : top + _READ_SIDE], columns[left : left + _READ_SIDE]
 
 
-class _Survey:
+class _HeightScan:
     """One pass over a window: its extremes, a hash, and the mean and extremes of each cell."""
 
     def __init__(self, raster: HeightRaster, window: Window, plausible: tuple[float, float]):
@@ -120,35 +120,35 @@ class Surface:
         window = (_span(rows, _MARGIN), _span(columns, _MARGIN))
         if not any(all(overlap(window, copy)) for copy in raster.copies()):
             raise missed
-        survey = _Survey(raster, window, plausible)
-        if not survey.counts.any():
+        scan = _HeightScan(raster, window, plausible)
+        if not scan.counts.any():
             raise InputError(
                 f"{raster.label} has only nodata, or values outside {plausible[0]:g} to "
                 f"{plausible[1]:g} m, where the scene lies: {ground}."
             )
-        if survey.implausible:
+        if scan.implausible:
             notify(
-                f"{raster.label} has {survey.implausible} values outside {plausible[0]:g} to "
+                f"{raster.label} has {scan.implausible} values outside {plausible[0]:g} to "
                 f"{plausible[1]:g} m under the scene. They are taken as voids, and filled in."
             )
-        means = survey.means()
+        means = scan.means()
         row, column = np.rint(rows).astype(int), np.rint(columns).astype(int)
         is_inside = np.any([_holds(copy, row, column) for copy in raster.copies()], axis=0)
-        cell = (row - window[0].start) // survey.factor, (column - window[1].start) // survey.factor
-        survey.hash.update(repr((window, tuple(raster.transform), raster.crs)).encode())
+        cell = (row - window[0].start) // scan.factor, (column - window[1].start) // scan.factor
+        scan.hash.update(repr((window, tuple(raster.transform), raster.crs)).encode())
         return cls(
-            raster=raster if survey.factor > 1 else raster.without_pixels(),
+            raster=raster if scan.factor > 1 else raster.without_pixels(),
             window=window,
             middle_lon=middle,
             plausible=plausible,
             summary=filled(means),
-            factor=survey.factor,
-            extremes=(survey.lowest, survey.highest),
-            cell_extremes=survey.cell_extremes(shape_of(window)),
+            factor=scan.factor,
+            extremes=(scan.lowest, scan.highest),
+            cell_extremes=scan.cell_extremes(shape_of(window)),
             spacing=_spacing(raster, middle, float(lat.mean())),
             uncovered=float(np.mean(~is_inside)),
             void=float(np.mean(is_inside & np.isnan(means[cell]))),
-            contents=survey.hash.hexdigest()[:32],
+            contents=scan.hash.hexdigest()[:32],
         )
 
     def report_gaps(self) -> None:

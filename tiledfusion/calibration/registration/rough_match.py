@@ -95,7 +95,7 @@ class Peaks:
         return (significance > _LEAST_SIGNIFICANCE) & (self.correlations > _LEAST_CORRELATION)
 
 
-class Overview:
+class RoughMatch:
     """Images are (square, MS row, MS column)."""
 
     def __init__(self, excerpts: Sequence[Excerpt], repeat: Repeat) -> None:
