@@ -6,6 +6,7 @@ from typing import Any
 from tiledfusion.calibration.record import Calibration
 from tiledfusion.calibration.sample import recorded_sites
 from tiledfusion.geometry.axes import Window
+from tiledfusion.graphs.history import layers_of
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import Raster
 
@@ -23,8 +24,7 @@ class SceneSample:
         down, across = scene.layout.axes
         sites = recorded_sites(scene, calibration)
         windows = [(down.ms_under(rows), across.ms_under(columns)) for rows, columns in sites]
-        layers = frozenset([*scene.pan.data.dask.layers, *scene.ms.data.dask.layers])
-        return cls(scene.ms, windows, layers)
+        return cls(scene.ms, windows, layers_of(scene.pan.data, scene.ms.data))
 
     def __deepcopy__(self, memo: Any) -> "SceneSample":
         return self  # xarray copies an encoding with every array, and the MS may be in memory

@@ -27,6 +27,12 @@ def count_gathered(tasks: Mapping[Any, Any]) -> int:
     return len({key[-2:] for task in gathering for key in task.dependencies})
 
 
+def made_by(tasks: dict[Any, Any], name: str, source: da.Array) -> da.Array:
+    """An array of the shape, chunks and type of `source`, whose blocks these tasks make from it."""
+    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[source])
+    return da.Array(graph, name, source.chunks, meta=source)
+
+
 def _culled(graph: HighLevelGraph, keys: set[Any], name: str) -> HighLevelGraph:
     """As one layer: dask's own result forgets their order, and loses tasks if culled again."""
     return HighLevelGraph({name: graph.cull(keys).to_dict()}, {name: set()})

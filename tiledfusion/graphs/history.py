@@ -48,6 +48,11 @@ def step_of(name: str) -> str:
     return name.rpartition("-")[0] or name
 
 
+def layers_of(*arrays: da.Array) -> frozenset[str]:
+    """The names of all the steps that made these arrays."""
+    return frozenset(str(name) for array in arrays for name in array.dask.layers)
+
+
 def _blocks_in(layer: Any) -> Iterator[NDArray]:
     for task in getattr(layer, "mapping", {}).values():
         value = getattr(task, "value", task)  # newer dask wraps data in a node

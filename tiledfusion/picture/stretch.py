@@ -15,6 +15,7 @@ from tiledfusion.calibration.record import Calibration
 from tiledfusion.errors import InputError
 from tiledfusion.fusion.scene_sample import SceneSample
 from tiledfusion.geometry.axes import Window, as_slices
+from tiledfusion.graphs.history import layers_of
 from tiledfusion.picture.tone_curve import Curve, fit_curve
 from tiledfusion.radiometry.lines import IDENTITY, Radiometry, chained, inverse
 from tiledfusion.scene.acquisition import Line, with_facts
@@ -132,9 +133,7 @@ def _scene_sample(raster: Raster) -> SceneSample | None:
     sample = raster.array.encoding.get(SCENE_SAMPLE)
     if not isinstance(sample, SceneSample):
         return None
-    steps = {
-        str(name).partition("-")[0] for name in raster.data.dask.layers.keys() - sample.input_layers
-    }
+    steps = {name.partition("-")[0] for name in layers_of(raster.data) - sample.input_layers}
     return None if steps & _ARITHMETIC else sample
 
 

@@ -3,16 +3,15 @@
 from itertools import accumulate, pairwise, product
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import shapely
 import xarray as xr
 from affine import Affine
 from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import NDArray
 from rasterio.features import geometry_mask
 
+from tiledfusion.graphs.gather import made_by
 from tiledfusion.scene.data_types import Storage
 
 
@@ -41,5 +40,4 @@ def cut_to(image: xr.DataArray, outline: shapely.Geometry, storage: Storage) -> 
             tasks[key] = (_masked, source, near, left, top, storage.fill)
         else:
             tasks[key] = (storage.blank, (len(data), bottom - top, right - left))
-    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[data])
-    return image.copy(deep=False, data=da.Array(graph, name, data.chunks, meta=data))
+    return image.copy(deep=False, data=made_by(tasks, name, data))
