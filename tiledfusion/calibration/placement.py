@@ -91,7 +91,7 @@ class BandPlacement:
         """The same without the samples that see beyond a site, which no pan there explains."""
         sigma = max(band.sigma for band in self.calibration.bands)
         inner = []
-        for excerpt in map(Excerpt.without_collar, excerpts):
+        for excerpt in (each.cropped(each.valid_box) for each in excerpts):
             widths = [
                 min(math.ceil(_FOOTPRINT * sigma + axis.ratio / 2), len(side) // 4)
                 for axis, side in zip(excerpt.axes, excerpt.pan_window, strict=True)

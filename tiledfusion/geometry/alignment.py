@@ -109,27 +109,28 @@ def _fitted_axes(ties: Ties, pan: Grid, ms: Grid, model: str) -> Axes:
     return axes[0], axes[1]
 
 
+def _covering_the_pan(axis: Axis) -> tuple[Axis, int]:
+    """The axis cut or extended to the pan, and running its way; and its outer edge in the old."""
+    ends = (np.array([0, axis.pan_size - 1]) - axis.origin) / axis.ratio
+    first, last = np.rint(ends).astype(int).tolist()
+    origin = axis.origin + axis.ratio * first
+    covering = Axis(abs(axis.ratio), origin, axis.pan_size, abs(last - first) + 1)
+    return covering, first if axis.ratio > 0 else first + 1
+
+
 def _following(all_ties: Sequence[Ties], axes: Axes, grid: Grid) -> Alignment:
     """`grid`, cut or extended to cover the pan, with the way from it to each band."""
-    corner, new_axes, nodes = [], [], []
-    for axis in axes:
-        pan_nodes = np.linspace(0, axis.pan_size, _FIELD_NODES)
-        ends = (np.array([0, axis.pan_size - 1]) - axis.origin) / axis.ratio
-        first, last = np.rint(ends).astype(int).tolist()
-        direction = 1 if axis.ratio > 0 else -1
-        origin = axis.origin + axis.ratio * first
-        new_axis = Axis(abs(axis.ratio), origin, axis.pan_size, abs(last - first) + 1)
-        corner.append(first + (direction < 0))
-        new_axes.append(new_axis)
-        nodes.append((pan_nodes - origin) / new_axis.ratio)
-
-    rows, columns = new_axes
+    (rows, top), (columns, left) = map(_covering_the_pan, axes)
+    nodes = [
+        (np.linspace(0, axis.pan_size, _FIELD_NODES) - axis.origin) / axis.ratio
+        for axis in (rows, columns)
+    ]
     ratios = np.reshape([rows.ratio, columns.ratio], (2, 1, 1))
     fields = tuple(
         Field(nodes[0], nodes[1], ties.misfit((rows, columns)) / ratios) for ties in all_ties
     )
     steps = (np.sign(axes[0].ratio), np.sign(axes[1].ratio))
-    new_grid = grid.resampled((rows.ms_size, columns.ms_size), (corner[0], corner[1]), steps)
+    new_grid = grid.resampled((rows.ms_size, columns.ms_size), (top, left), steps)
     return Alignment((rows, columns), new_grid, fields)
 
 

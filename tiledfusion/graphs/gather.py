@@ -29,7 +29,8 @@ def count_gathered(tasks: Mapping[Any, Any]) -> int:
 
 def made_by(tasks: dict[Any, Any], name: str, source: da.Array) -> da.Array:
     """An array of the shape, chunks and type of `source`, whose blocks these tasks make from it."""
-    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[source])
+    inputs: list[Any] = [source]  # dask's own protocol does not fit its arrays
+    graph = HighLevelGraph.from_collections(name, tasks, dependencies=inputs)
     return da.Array(graph, name, source.chunks, meta=source)
 
 

@@ -99,15 +99,14 @@ class Excerpt:
         pan, valid = planes.copy_of(self.pan[part]), crop(self.pan_valid, part)
         return replace(self, pan=pan, pan_valid=valid, pan_window=window)
 
-    def without_collar(self) -> "Excerpt":
-        """Cropped to the rows and columns in which the pan has a value."""
+    @property
+    def valid_box(self) -> Window:
+        """The rows and columns in which the pan has a value."""
         if self.pan_valid is None or not self.pan_valid.any():
-            return self
+            return self.pan_window
         rows, columns = (np.flatnonzero(self.pan_valid.any(axis=axis)) for axis in (1, 0))
         all_rows, all_columns = self.pan_window
-        return self.cropped(
-            (all_rows[rows[0] : rows[-1] + 1], all_columns[columns[0] : columns[-1] + 1])
-        )
+        return all_rows[rows[0] : rows[-1] + 1], all_columns[columns[0] : columns[-1] + 1]
 
     @property
     def has_values(self) -> bool:

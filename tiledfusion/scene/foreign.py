@@ -129,18 +129,21 @@ def _names_corners(array: xr.DataArray, grid: Affine, role: str, is_stackstac: b
     """Whether the coordinates lie on the edges of `grid`'s pixels, and not between them."""
     axes = [(array["x"].to_numpy() - grid.c) / grid.a, (array["y"].to_numpy() - grid.f) / grid.e]
     is_on_edges = all(map(_are_whole, axes))
-    for positions in axes:
-        stride = abs(positions[1] - positions[0]) if len(positions) > 1 else 1
-        # The mean of an even number of centres is on an edge, and that of corners is between two.
-        mean_position = stride / 2 if is_on_edges else (stride - 1) / 2
-        if _are_whole(stride / 2) and _are_whole((positions - mean_position) / max(stride, 1)):
-            if is_stackstac:
-                notify(
-                    f"The {role} was coarsened, so its coordinates may be pixel corners or "
-                    f"centres, and are taken for centres. If they are not: {_CENTRES_ADVICE}"
-                )
-            return False
-    return is_on_edges
+    if not any(_may_be_coarsened(positions, is_on_edges) for positions in axes):
+        return is_on_edges
+    if is_stackstac:
+        notify(
+            f"The {role} was coarsened, so its coordinates may be pixel corners or centres, and "
+            f"are taken for centres. If they are not: {_CENTRES_ADVICE}"
+        )
+    return False
+
+
+def _may_be_coarsened(positions: np.ndarray, is_on_edges: bool) -> bool:
+    """The mean of an even number of centres is on an edge, and that of corners is between two."""
+    stride = abs(positions[1] - positions[0]) if len(positions) > 1 else 1
+    mean_position = stride / 2 if is_on_edges else (stride - 1) / 2
+    return _are_whole(stride / 2) and _are_whole((positions - mean_position) / max(stride, 1))
 
 
 def _moved_to_centres(array: xr.DataArray, grid: Affine) -> xr.DataArray:

@@ -205,6 +205,39 @@ def _step(curvature: NDArray, slope: NDArray, shifts: str) -> tuple[NDArray, flo
     return alone - coupling * change, change
 
 
+class _LocalFit:
+    """How well the pan's detail, times a local gain, explains a band's."""
+
+    def __init__(self, cells: _Cells, target: NDArray, target_variance: NDArray, pan: NDArray):
+        self._cells, self._target, self._pan = cells, target, pan
+        self.target_variance = target_variance
+        self.variance = _variance(pan, cells.window)
+        self.gain = smooth(target * pan, cells.window) / self.variance
+        self.explained = self.gain * self.gain * self.variance / target_variance  # r²
+
+    def equations(self, slopes: NDArray) -> tuple[NDArray, NDArray]:
+        """Each patch's curvature and slope, from the pan's derivatives (unknown, patch, y, x).
+
+        The local gain is eliminated (variable projection). Smoothing the weights in place of the
+        products gives the same sums.
+        """
+        window, gain, (unknowns, count) = self._cells.window, self.gain, slopes.shape[:2]
+        weight = self._cells.mask / ((_CEILING - self.explained) * self.target_variance)
+        linear, square = smooth(np.stack([weight * gain, weight * gain * gain]), window)
+        absorbed = smooth(slopes * self._pan, window) * (np.sqrt(weight / self.variance) * gain)
+        flat, absorbed = (a.reshape(unknowns, count, -1).swapaxes(0, 1) for a in (slopes, absorbed))
+        curvature = (flat * square.reshape(count, 1, -1)) @ flat.mT - absorbed @ absorbed.mT
+        slope = flat @ (linear * self._target - square * self._pan).reshape(count, -1, 1)
+        return curvature.astype(float), slope[..., 0].astype(float)
+
+    def scores(self) -> tuple[NDArray, NDArray]:
+        """Each patch's r², weighted toward its texture, and its number of textured cells."""
+        texture = np.sqrt(self.variance - self.variance.min()) * self._cells.mask
+        total = texture.sum(axis=(1, 2), dtype=float) + 1e-20
+        fits = (texture * self.explained).sum(axis=(1, 2)) / total
+        return fits, total**2 / ((texture * texture).sum(axis=(1, 2)) + 1e-20)
+
+
 def refine(
     patches: Patches,
     band: int,
@@ -217,46 +250,32 @@ def refine(
 
     A step of less than `settled` pan pixels is the last.
     """
-    ratio, count, fit_sigma = patches.ratio, len(patches.pan), sigma is None
-    position = np.array(np.broadcast_to(start, (count, 2)), float)
+    ratio = patches.ratio
+    position = np.array(np.broadcast_to(start, (len(patches.pan), 2)), float)
     blur = _FIRST_SIGMA * ratio if sigma is None else sigma
     cells = _Cells(patches, band, position, max(blur, _FIRST_SIGMA * ratio))
     unit = unit_of(patches.ms[band])
     target = cells.detail(patches.ms[band] / unit)
     target_variance = _variance(target, cells.window)
-    unknowns = 3 if fit_sigma else 0 if shifts == "fixed" else 2
+    unknowns = 3 if sigma is None else 0 if shifts == "fixed" else 2
     for _ in range(_MOST_STEPS):
         details = cells.detail(_predict(patches, position, blur, unknowns))
-        predicted, slopes = details[0], details[1:]
-        variance = _variance(predicted, cells.window)
-        gain = smooth(target * predicted, cells.window) / variance
-        explained = gain * gain * variance / target_variance
+        fit = _LocalFit(cells, target, target_variance, details[0])
         if not unknowns:
             break
-        # The local gain is eliminated (variable projection). Smoothing the weights in place of
-        # the products gives the same sums.
-        weight = cells.mask / ((_CEILING - explained) * target_variance)
-        linear, square = smooth(np.stack([weight * gain, weight * gain * gain]), cells.window)
-        absorbed = smooth(slopes * predicted, cells.window) * (np.sqrt(weight / variance) * gain)
-        flat, absorbed = (a.reshape(unknowns, count, -1).swapaxes(0, 1) for a in (slopes, absorbed))
-        curvature = (flat * square.reshape(count, 1, -1)) @ flat.mT - absorbed @ absorbed.mT
-        slope = flat @ (linear * target - square * predicted).reshape(count, -1, 1)
-        move, change = _step(curvature.astype(float), slope[..., 0].astype(float), shifts)
+        move, change = _step(*fit.equations(details[1:]), shifts)
         position += np.clip(move, -ratio / 3, ratio / 3)
-        if fit_sigma:
+        if sigma is None:
             wanted = blur + np.clip(change, -blur / 3, blur / 3)
             change = float(np.clip(wanted, *np.multiply(_SIGMA_RANGE, ratio))) - blur
             blur += change
         if max(np.percentile(np.abs(move).max(axis=1), 80), abs(change)) < settled:
             break
 
-    texture = np.sqrt(variance - variance.min()) * cells.mask
-    total = texture.sum(axis=(1, 2), dtype=float) + 1e-20
-    fits = (texture * explained).sum(axis=(1, 2)) / total
-    textured = total**2 / ((texture * texture).sum(axis=(1, 2)) + 1e-20)
-    textured /= math.prod(patches.repeat)
-    unexplained = ((1 - explained) * target_variance)[cells.mask > 0]
-    return Match(position, blur, fits, textured, _noise(unexplained, patches.repeat) * float(unit))
+    fits, textured = fit.scores()
+    unexplained = ((1 - fit.explained) * target_variance)[cells.mask > 0]
+    noise = _noise(unexplained, patches.repeat) * float(unit)
+    return Match(position, blur, fits, textured / math.prod(patches.repeat), noise)
 
 
 def _noise(unexplained: NDArray, repeat: Repeat) -> float:

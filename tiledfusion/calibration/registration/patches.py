@@ -96,15 +96,6 @@ class Patches:
         return max(self.ratios[0] * self.repeat[0], self.ratios[1] * self.repeat[1])
 
 
-def _valid_box(excerpt: Excerpt) -> Window:
-    """Patches are laid out in it, so that a collar round an image does not move them."""
-    if excerpt.pan_valid is None or not excerpt.pan_valid.any():
-        return excerpt.pan_window
-    rows, columns = (np.flatnonzero(excerpt.pan_valid.any(axis=other)) for other in (1, 0))
-    down, across = excerpt.pan_window
-    return down[rows[0] : rows[-1] + 1], across[columns[0] : columns[-1] + 1]
-
-
 def _texture(excerpt: Excerpt, window: Window, saturation: float) -> float:
     """A typical step between usable pixels an MS pixel apart, which few edges cannot dominate."""
     step = max(round(excerpt.axes[0].ratio), 1)
@@ -123,7 +114,8 @@ def textured_places(
     excerpts: Sequence[Excerpt], side: int, most: int, saturation: float
 ) -> list[tuple[Place, float]]:
     """Up to `most` windows of about `side` pixels with their texture, spread over the sample."""
-    boxes = [_valid_box(excerpts[0])] if len(excerpts) == 1 else [e.pan_window for e in excerpts]
+    # Laid out in the valid box, so that a collar round an image does not move them.
+    boxes = [excerpts[0].valid_box] if len(excerpts) == 1 else [e.pan_window for e in excerpts]
     lengths = np.max([shape_of(box) for box in boxes], axis=0)
     height, width = (lengths // np.maximum(lengths // side, 1)).tolist()
     groups: dict[tuple, list[tuple[Place, float]]] = {}
