@@ -227,7 +227,7 @@ def test_a_member_of_joined_gzip_streams_is_read_in_any_order(bucket, monkeypatc
     streams = b"".join(gzip.compress(content[i : i + 75_000]) for i in range(0, 300_000, 75_000))
     link = reading.Link.parse(bucket.put("a.gz", streams))
     archive = cached_file.CachedFile(link, reading.facts_of(link))
-    entry = archive_member.Entry.in_tar(512, 290_000, is_gzipped=True)
+    entry = archive_member.MemberPlace.in_tar(512, 290_000, is_gzipped=True)
     for start, count in random.integers(0, [290_000, 70_000], (30, 2)).tolist():
         file = archive_member.MemberFile(archive, entry)
         file.seek(start)

@@ -10,7 +10,7 @@ from collections import OrderedDict
 from collections.abc import Hashable
 from typing import Any
 
-from tiledfusion.storage.reading import Facts, Link, read_range
+from tiledfusion.storage.reading import Link, ObjectFacts, read_range
 
 PAGE = 16 << 10  # bytes; small, since JPEG 2000 is searched by reading a few bytes of each tile
 CACHE_SIZE = 256 << 20
@@ -97,7 +97,7 @@ class Seekable(io.RawIOBase):
 class CachedFile(Seekable):
     """One version of an object."""
 
-    def __init__(self, link: Link, facts: Facts) -> None:
+    def __init__(self, link: Link, facts: ObjectFacts) -> None:
         super().__init__(facts.size)
         self._link = link
         # Without a mark, equal facts from another time may be of other content.

@@ -42,7 +42,7 @@ class Link:
         return Link(address, given._replace(path=urlsplit(str(address)).path).geturl())
 
 
-class Facts(NamedTuple):
+class ObjectFacts(NamedTuple):
     """What tells one version of an object from another."""
 
     size: int
@@ -78,18 +78,18 @@ def _web_range(system: Any, url: str, start: int, stop: int) -> tuple[bytes, int
     return sync(system.loop, get)
 
 
-def facts_of(link: Link) -> Facts:
+def facts_of(link: Link) -> ObjectFacts:
     """Raises NotFound for a prefix too."""
 
-    def ask(system: Any) -> Facts:
+    def ask(system: Any) -> ObjectFacts:
         if link.address.is_web:
             start, size, headers = _web_range(system, link.url, 0, _FIRST_BYTES)
             mark = headers.get("ETag") or headers.get("Last-Modified")
-            return Facts(size, mark, hashlib.sha256(start).hexdigest())
+            return ObjectFacts(size, mark, hashlib.sha256(start).hexdigest())
         entry = system.info(link.address.path) if link.address.key else {}
         if entry.get("type") != "file":
             raise NotFound("the server has no file of that name (404)")
-        return Facts(int(entry["size"]), entry.get("ETag") or entry.get("etag"))
+        return ObjectFacts(int(entry["size"]), entry.get("ETag") or entry.get("etag"))
 
     return request(link.address, ask)
 

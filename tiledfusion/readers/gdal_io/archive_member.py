@@ -1,7 +1,7 @@
 """A member of a remote zip or tar, as a seekable file.
 
 GDAL's own readers of archives hold a lock while they fetch, which rasterio waits for in other
-threads without letting Python go on. Stacked on `relay.py`, they would hang.
+threads without letting Python go on. Stacked on `vsi_plugin.py`, they would hang.
 """
 
 import posixpath
@@ -21,7 +21,7 @@ _ZIP_HEADER = struct.Struct("<26xHH")  # it ends with the lengths of the name an
 
 
 @dataclass
-class Entry:
+class MemberPlace:
     """Where a member lies. Its marks let any thread take up the inflating in the middle."""
 
     size: int
@@ -31,11 +31,11 @@ class Entry:
     marks: dict[int, tuple[int, Any]] = field(default_factory=dict)  # position and zlib's state
 
     @classmethod
-    def in_tar(cls, start: int, size: int, is_gzipped: bool) -> "Entry":
+    def in_tar(cls, start: int, size: int, is_gzipped: bool) -> "MemberPlace":
         return cls(size, start, _GZIP if is_gzipped else None)
 
     @classmethod
-    def in_zip(cls, archive: CachedFile, name: str) -> "Entry":
+    def in_zip(cls, archive: CachedFile, name: str) -> "MemberPlace":
         with zipfile.ZipFile(archive) as listing:
             found = [i for i in listing.infolist() if posixpath.normpath(i.filename) == name]
         if not found:
@@ -52,32 +52,32 @@ class Entry:
 
 
 class MemberFile(Seekable):
-    def __init__(self, archive: CachedFile, entry: Entry) -> None:
-        super().__init__(entry.size)
-        self._archive, self._entry = archive, entry
-        self._span = max(_LEAST_SPAN, (entry.start + entry.size) // _MOST_MARKS)
+    def __init__(self, archive: CachedFile, place: MemberPlace) -> None:
+        super().__init__(place.size)
+        self._archive, self._place = archive, place
+        self._span = max(_LEAST_SPAN, (place.start + place.size) // _MOST_MARKS)
         self._held = (-1, b"")
-        if entry.framing:
-            entry.marks.setdefault(0, (entry.stream_start, zlib.decompressobj(entry.framing)))
+        if place.framing:
+            place.marks.setdefault(0, (place.stream_start, zlib.decompressobj(place.framing)))
 
     def _bytes_from(self, position: int, stop: int) -> bytes | memoryview:
-        if not self._entry.framing:
-            self._archive.seek(self._entry.start + position)
+        if not self._place.framing:
+            self._archive.seek(self._place.start + position)
             return self._archive.read(stop - position)
-        number, skipped = divmod(self._entry.start + position, self._span)
+        number, skipped = divmod(self._place.start + position, self._span)
         if number != self._held[0]:
-            for next_number in range(min(number, len(self._entry.marks) - 1), number + 1):
+            for next_number in range(min(number, len(self._place.marks) - 1), number + 1):
                 self._held = (next_number, self._inflated(next_number))
         return memoryview(self._held[1])[skipped:]
 
     def _inflated(self, number: int) -> bytes:
         """The span after one mark. It leaves the next mark."""
-        position, state = self._entry.marks[number]
+        position, state = self._place.marks[number]
         state = state.copy()
-        wanted = min(self._span, self._entry.start + self.size - number * self._span)
+        wanted = min(self._span, self._place.start + self.size - number * self._span)
         content = bytearray()
         while len(content) < wanted:
-            if state.eof and self._entry.framing == _GZIP:  # a gzip file may be several, joined
+            if state.eof and self._place.framing == _GZIP:  # a gzip file may be several, joined
                 state = zlib.decompressobj(_GZIP)
             if state.eof:
                 raise OSError("the archive holds less than it says")
@@ -91,5 +91,5 @@ class MemberFile(Seekable):
                 raise OSError("the archive is cut short")
             content += more
             position += len(packed) - len(state.unused_data if state.eof else state.unconsumed_tail)
-        self._entry.marks.setdefault(number + 1, (position, state))
+        self._place.marks.setdefault(number + 1, (position, state))
         return bytes(content)

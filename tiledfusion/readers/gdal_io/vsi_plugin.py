@@ -22,11 +22,11 @@ from typing import Any
 
 from rasterio.env import getenv, hasenv
 
-from tiledfusion.readers.gdal_io.archive_member import Entry, MemberFile
+from tiledfusion.readers.gdal_io.archive_member import MemberFile, MemberPlace
 from tiledfusion.readers.gdal_io.libgdal import gdal
 from tiledfusion.storage.address import is_address
 from tiledfusion.storage.cached_file import CachedFile, Seekable
-from tiledfusion.storage.reading import Facts, Link, facts_of, names_under
+from tiledfusion.storage.reading import Link, ObjectFacts, facts_of, names_under
 from tiledfusion.storage.retries import Denied, NotFound
 
 _PREFIX = b"/vsirelay/"
@@ -34,7 +34,7 @@ _EMPTY_FILE = b"/vsimem/tiledfusion-empty"
 # How `Delivery.gdal_path` names a member of an archive.
 _IN_ZIP = re.compile(r"/vsizip/\{(?P<archive>.*?)\}/(?P<name>.*)", re.S)
 _IN_TAR = re.compile(r"/vsisubfile/(\d+)_(\d+),(/vsigzip/)?(?P<archive>.*)", re.S)
-# Not netCDF, HDF and the like, whose drivers read under a lock: see `packed.py`.
+# Not netCDF, HDF and the like, whose drivers read under a lock: see `archive_member.py`.
 _FORMATS = ("", ".tif", ".tiff", ".jp2", ".j2k", ".ntf", ".vrt", ".gtx", ".hgt")
 _LIBRARIES = {"s3": "s3fs", "gs": "gcsfs", "az": "adlfs", "http": "aiohttp", "https": "aiohttp"}
 _ONLY_FOR_GDAL = re.compile(
@@ -80,15 +80,15 @@ class _Surroundings:
 
     link: Link
     token: str = field(default_factory=lambda: secrets.token_hex(8))  # GDAL caches by name
-    facts: dict[str, Facts | None] = field(default_factory=dict)
+    facts: dict[str, ObjectFacts | None] = field(default_factory=dict)
     listings: dict[str, list[str] | None] = field(default_factory=dict)
-    entries: dict[str, Entry] = field(default_factory=dict)  # if it is an archive
+    places: dict[str, MemberPlace] = field(default_factory=dict)  # if it is an archive
 
     def file_at(self, key: str) -> CachedFile | None:
         facts = self._facts_at(key) if key else None
         return CachedFile(self.link.at(key), facts) if facts else None
 
-    def _facts_at(self, key: str) -> Facts | None:
+    def _facts_at(self, key: str) -> ObjectFacts | None:
         if key not in self.facts:
             try:
                 self.facts[key] = facts_of(self.link.at(key))
@@ -147,13 +147,13 @@ class Visit:
             return None
         archive = around.file_at(around.link.address.key)
         assert archive is not None
-        if self.name not in around.entries:
-            around.entries[self.name] = (
-                Entry.in_zip(archive, found["name"])
+        if self.name not in around.places:
+            around.places[self.name] = (
+                MemberPlace.in_zip(archive, found["name"])
                 if found.re is _IN_ZIP
-                else Entry.in_tar(int(found[1]), int(found[2]), bool(found[3]))
+                else MemberPlace.in_tar(int(found[1]), int(found[2]), bool(found[3]))
             )
-        return MemberFile(archive, around.entries[self.name])
+        return MemberFile(archive, around.places[self.name])
 
     def outside_name(self, gdal_name: str) -> str:
         """What a file that GDAL lists is called anywhere else."""

@@ -23,7 +23,7 @@ from tiledfusion.readers.rasters.source import Source, mosaic, stack
 from tiledfusion.readers.vendors import facts
 from tiledfusion.readers.vendors.delivery import Member, is_local
 from tiledfusion.readers.vendors.metadata import number, number_of, read_xml, text_of, understanding
-from tiledfusion.readers.vendors.orders import Kind, Listing
+from tiledfusion.readers.vendors.orders import ImageKind, Listing
 from tiledfusion.readers.vendors.radiometry import notify_unscaled
 from tiledfusion.scene.acquisition import RADIANCE_UNIT, REFLECTANCE_UNIT, with_facts
 from tiledfusion.scene.bands import BandInfo
@@ -86,9 +86,9 @@ def _listing_by_name(member: Member) -> Listing:
     """What a name such as DIM_PHR1A_P_202403011045123_SEN_42-1.XML tells."""
     title = re.sub(r"^DIM_|\.XML$", "", member.basename, flags=re.I)
     words = title.upper().split("_")
-    kind = Kind.PAN if {"P", "PAN"} & set(words) else Kind.MS
+    kind = ImageKind.PAN if {"P", "PAN"} & set(words) else ImageKind.MS
     if any(word.startswith("PMS") for word in words):
-        kind = Kind.SHARPENED
+        kind = ImageKind.SHARPENED
     seconds = None
     if stamp := re.search(r"_(\d{14})(\d)_", title):
         with suppress(ValueError):  # then the digits are no time
@@ -101,9 +101,13 @@ def _listing_by_name(member: Member) -> Listing:
 def _listing(member: Member, root: Element) -> Listing:
     listing = _listing_by_name(member)
     with understanding(member):
-        kind = Kind.PAN if number_of(root, ".//RASTER_DIMENSIONS/NBANDS") == 1 else Kind.MS
-    if listing.kind == Kind.SHARPENED or text_of(root, ".//SPECTRAL_PROCESSING").startswith("PMS"):
-        kind = Kind.SHARPENED
+        kind = (
+            ImageKind.PAN if number_of(root, ".//RASTER_DIMENSIONS/NBANDS") == 1 else ImageKind.MS
+        )
+    if listing.kind == ImageKind.SHARPENED or text_of(root, ".//SPECTRAL_PROCESSING").startswith(
+        "PMS"
+    ):
+        kind = ImageKind.SHARPENED
     return replace(listing, kind=kind, opener=partial(_open, member, root))
 
 

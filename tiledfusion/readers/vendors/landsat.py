@@ -11,7 +11,7 @@ from tiledfusion.readers.rasters.source import Source, stack
 from tiledfusion.readers.vendors import facts
 from tiledfusion.readers.vendors.delivery import Member
 from tiledfusion.readers.vendors.metadata import Record, read_record, understanding
-from tiledfusion.readers.vendors.orders import Kind, Listing
+from tiledfusion.readers.vendors.orders import ImageKind, Listing
 from tiledfusion.readers.vendors.radiometry import notify_unscaled
 from tiledfusion.scene.acquisition import RADIANCE_UNIT, REFLECTANCE_UNIT, with_facts
 from tiledfusion.scene.bands import BandInfo
@@ -122,7 +122,7 @@ def _list_described(metadata: Member) -> tuple[list[Listing], list[Member]]:
         scene = replace(scene, files=_named_files(scene, prefix) or _renamed_files(scene))
     except InputError as error:
         files = [metadata.beside(f"{prefix}B{band}.TIF") for band in _OLI]
-        listing = Listing(str(metadata), Kind.PAN, scene.title, str(metadata))
+        listing = Listing(str(metadata), ImageKind.PAN, scene.title, str(metadata))
         return [listing.broken(str(error))], [file for file in files if file]
     return _listings(scene), list(scene.files.values())
 
@@ -185,7 +185,7 @@ def _why_no_pan(scene: _Scene) -> str:
 def _listings(scene: _Scene) -> list[Listing]:
     template = Listing(
         str(scene.location),
-        Kind.PAN,
+        ImageKind.PAN,
         scene.title,
         family=str(scene.location),
         has_metadata=scene.record is not None,
@@ -193,7 +193,7 @@ def _listings(scene: _Scene) -> list[Listing]:
     pan = template.broken(_why_no_pan(scene))
     if _PAN in scene.files:
         pan = replace(template, path=str(scene.files[_PAN]), opener=partial(_open, scene, [_PAN]))
-    ms = replace(template, kind=Kind.MS)
+    ms = replace(template, kind=ImageKind.MS)
     if bands := sorted(set(scene.files) - {_PAN}):
         return [pan, replace(ms, opener=partial(_open, scene, bands))]
     problem = f"The files of bands 1 to 7 are missing beside {scene.location}. Get at least one."

@@ -17,7 +17,7 @@ from tiledfusion.readers.vendors.metadata import (
     record_of_xml,
     understanding,
 )
-from tiledfusion.readers.vendors.orders import Kind, Listing
+from tiledfusion.readers.vendors.orders import ImageKind, Listing
 from tiledfusion.readers.vendors.radiometry import notify_unscaled
 from tiledfusion.scene.acquisition import RADIANCE_UNIT, with_facts
 from tiledfusion.scene.bands import BandInfo
@@ -129,7 +129,7 @@ def list_images(member: Member) -> list[Listing]:
     part = _ORDER_AND_PART.search(f"{stem} {order_id}".upper())
     listing = Listing(
         str(description.file if description else member),
-        Kind(letter),
+        ImageKind(letter),
         stem,
         "Maxar",
         seconds=_seconds(name) if name else None,

@@ -13,10 +13,13 @@ from tiledfusion.readers.vendors.delivery import noting_files_read
 _SAME_PASS = 3  # seconds; the views of a stereo order are ten or more apart
 
 
-class Kind(Enum):
+class ImageKind(Enum):
     PAN = "P"
     MS = "M"
     SHARPENED = "S"
+
+
+Kind = ImageKind  # as jobs/batch/scene_list.py imports it
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,7 @@ class Listing:
     """An image of an order, not yet opened. Facts that are not known are empty."""
 
     path: str
-    kind: Kind
+    kind: ImageKind
     title: str  # names the acquisition
     family: str  # only images of one family can be a pair
     seconds: float | None = None  # its time, from any origin
@@ -98,10 +101,10 @@ def _paired(pan: Listing, ms: Listing) -> Acquisition:
 
 
 def _unpaired(image: Listing) -> Acquisition:
-    if image.kind == Kind.SHARPENED:
+    if image.kind == ImageKind.SHARPENED:
         problem = f"{image.path} is already sharpened. Order the bundle, with pan and MS apart."
     else:
-        lacking = "MS" if image.kind == Kind.PAN else "pan"
+        lacking = "MS" if image.kind == ImageKind.PAN else "pan"
         problem = f"{image.path} has no {lacking} of its time and part. Give the whole bundle."
     return Acquisition(image.title, (image,), image.problem or problem)
 
@@ -113,7 +116,7 @@ def _rank(acquisition: Acquisition) -> tuple:
     return (
         bool(acquisition.problem),
         not is_damaged,
-        first.kind != Kind.SHARPENED,
+        first.kind != ImageKind.SHARPENED,
         not first.has_metadata,
         int(first.seconds or 0),
         first.path,
@@ -125,8 +128,8 @@ def acquisitions(listings: Sequence[Listing], are_named_singly: bool = False) ->
 
     `are_named_singly` says that the user named each image, and so chose the pair.
     """
-    pans = [listing for listing in listings if listing.kind == Kind.PAN]
-    ms_images = [listing for listing in listings if listing.kind == Kind.MS]
+    pans = [listing for listing in listings if listing.kind == ImageKind.PAN]
+    ms_images = [listing for listing in listings if listing.kind == ImageKind.MS]
     is_only_pair = len(pans) == len(ms_images) == 1
     candidates = [
         (pan, ms)
@@ -153,7 +156,7 @@ def _default(found: Sequence[Acquisition]) -> list[Acquisition]:
     chosen = [item for item in usable if item.images[0].has_metadata] or usable or [found[0]]
     if len(chosen) == 1 and usable:
         for item in found:
-            if item is not chosen[0] and item.images[0].kind != Kind.SHARPENED:
+            if item is not chosen[0] and item.images[0].kind != ImageKind.SHARPENED:
                 reason = item.problem or "It has no metadata file. Choose it with --acquisition."
                 notify(f"{item.title} is left out. {reason}")
     return chosen

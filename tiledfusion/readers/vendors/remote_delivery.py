@@ -11,7 +11,7 @@ from tiledfusion.errors import InputError
 from tiledfusion.readers.vendors.delivery import MAX_FOLDER_DEPTH, Delivery, is_archive
 from tiledfusion.storage.address import Address
 from tiledfusion.storage.cached_file import CachedFile
-from tiledfusion.storage.reading import Facts, Link, facts_of, names_under
+from tiledfusion.storage.reading import Link, ObjectFacts, facts_of, names_under
 from tiledfusion.storage.retries import Denied, NotFound, StoreError
 
 
@@ -53,7 +53,7 @@ class RemoteDelivery(Delivery):
         return replace(self, root=self.root.parent)
 
     @cached_property
-    def _facts(self) -> dict[str, Facts]:
+    def _facts(self) -> dict[str, ObjectFacts]:
         return {}
 
     def _link_to(self, name: str) -> Link:
