@@ -22,7 +22,7 @@ from tiledfusion.jobs.batch.scene_list import find_scenes
 from tiledfusion.mapping.terrain.height_raster import HeightRaster
 from tiledfusion.readers.gdal_io import archive_member
 from tiledfusion.readers.opening import list_acquisitions
-from tiledfusion.storage import cached_file, reading
+from tiledfusion.storage import cached_file, reading, services
 
 FAST = ("--method", "brovey", *scenes.KNOWN_FLAGS)
 METADATA = {"dimap": "DIM_*.XML", "maxar": "*.IMD", "landsat": "*MTL.txt"}
@@ -91,7 +91,9 @@ def test_imitations_of_googles_and_azures_stores(scheme, package, files, tmp_pat
 
 
 def test_a_listing_goes_through_every_page(bucket, tmp_path, monkeypatch):
-    monkeypatch.setattr(reading, "_KEYS_A_PAGE", 2)
+    call = services.S3._call
+    in_small_pages = staticmethod(lambda *given, **named: call(*given, **named, MaxKeys=2))
+    monkeypatch.setattr(services.S3, "_call", in_small_pages)
     folder = delivery(tmp_path, split=2)
     bucket.upload(folder, "order")
     bucket.upload(folder, "order-2")  # shares the letters of the prefix

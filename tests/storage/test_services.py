@@ -82,6 +82,8 @@ def test_listings_and_removals_go_page_by_page(bucket, monkeypatch):
     service, folder = services.S3(), Address.parse(bucket.url("a"))
     assert list(service.objects_under(folder)) == names
     assert list(service.names_in(folder)) == list("01234")
+    assert not service.objects_under(folder, is_deep=False)
+    assert list(service.objects_under(folder.parent, is_deep=False)) == ["ab"]
     service.remove([folder / name for name in names])
     assert bucket.keys() == ["ab"]
 

@@ -1,18 +1,17 @@
-"""The requests that reading takes: an object's facts, a range of its bytes, and a listing."""
+"""Reads from a web server or a bucket alike: an object's facts, its bytes, and a listing."""
 
 import hashlib
 import os
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import quote, urlsplit
 
 from tiledfusion.storage.address import Address, is_address
-from tiledfusion.storage.retries import NotFound, StoreError, request
+from tiledfusion.storage.retries import StoreError, request
+from tiledfusion.storage.services import all_of, service_of
 
 _FIRST_BYTES = 16384
-_KEYS_A_PAGE = 1000  # S3's limit
 
 
 @dataclass(frozen=True)
@@ -80,33 +79,23 @@ def _web_range(system: Any, url: str, start: int, stop: int) -> tuple[bytes, int
 
 def facts_of(link: Link) -> ObjectFacts:
     """Raises NotFound for a prefix too."""
-
-    def ask(system: Any) -> ObjectFacts:
-        if link.address.is_web:
-            start, size, headers = _web_range(system, link.url, 0, _FIRST_BYTES)
-            mark = headers.get("ETag") or headers.get("Last-Modified")
-            return ObjectFacts(size, mark, hashlib.sha256(start).hexdigest())
-        entry = system.info(link.address.path) if link.address.key else {}
-        if entry.get("type") != "file":
-            raise NotFound("the server has no file of that name (404)")
-        return ObjectFacts(int(entry["size"]), entry.get("ETag") or entry.get("etag"))
-
-    return request(link.address, ask)
+    if not link.address.is_web:
+        found = service_of(link.address).stat(link.address)
+        return ObjectFacts(int(found["size"]), found.get("ETag") or found.get("etag"))
+    start, size, headers = request(
+        link.address, lambda fs: _web_range(fs, link.url, 0, _FIRST_BYTES)
+    )
+    mark = headers.get("ETag") or headers.get("Last-Modified")
+    return ObjectFacts(size, mark, hashlib.sha256(start).hexdigest())
 
 
 def read_range(link: Link, start: int, stop: int) -> bytes:
     """`stop` must not lie past the object's end."""
-
-    def ask(system: Any) -> bytes:
-        if link.address.is_web:
-            content = _web_range(system, link.url, start, stop)[0]
-        else:
-            content = system.cat_file(link.address.path, start=start, end=stop)
-        if len(content) != stop - start:
-            raise ConnectionError(f"it sent {len(content)} bytes of {stop - start}")
-        return content
-
-    return request(link.address, ask) if stop > start else b""
+    if not (span := range(start, stop)):
+        return b""
+    if not link.address.is_web:
+        return service_of(link.address).read(link.address, span, is_exact=True)
+    return request(link.address, lambda fs: all_of(span, _web_range(fs, link.url, start, stop)[0]))
 
 
 def read_whole(name: "str | os.PathLike[str] | Address") -> bytes:
@@ -117,35 +106,10 @@ def read_whole(name: "str | os.PathLike[str] | Address") -> bytes:
     return read_range(link, 0, facts_of(link).size)
 
 
-def _s3_keys(bucket: Address, prefix: str, is_deep: bool) -> list[str]:
-    """A page at a time, so that a failure costs one page and not the listing."""
-
-    def page_after(token: dict[str, str], system: Any) -> dict[str, Any]:
-        options = {"Prefix": prefix, "MaxKeys": _KEYS_A_PAGE, **token, **system.req_kw}
-        options |= {} if is_deep else {"Delimiter": "/"}
-        return system.call_s3("list_objects_v2", Bucket=bucket.bucket, **options)
-
-    keys: list[str] = []
-    token: dict[str, str] = {}
-    while True:
-        page = request(bucket, partial(page_after, token))
-        keys += [entry["Key"] for entry in page.get("Contents", ())]
-        if not page.get("IsTruncated"):
-            return keys
-        token = {"ContinuationToken": page["NextContinuationToken"]}
-
-
 def names_under(folder: Address, *, is_deep: bool = True) -> list[str]:
     """The objects under a bucket's prefix, by their paths from it.
 
     A key may be any text, so those that are no plain path, as with `..`, are left out.
     """
-    prefix = f"{folder.key}/".lstrip("/")
-    if folder.scheme == "s3":
-        keys = _s3_keys(folder, prefix, is_deep)
-    else:
-        depth = None if is_deep else 1
-        paths = request(folder, lambda system: system.find(f"{folder.path}/", maxdepth=depth))
-        keys = [path.partition("/")[2] for path in paths]
-    names = (key.removeprefix(prefix) for key in keys if key.startswith(prefix))
+    names = service_of(folder).objects_under(folder, is_deep=is_deep)
     return sorted(name for name in names if not {"", ".", ".."} & set(name.split("/")))

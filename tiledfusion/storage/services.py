@@ -1,4 +1,4 @@
-"""The requests that writing to a bucket needs. Each is safe to repeat, and is retried."""
+"""The requests that a bucket takes. Each is safe to repeat, and is retried."""
 
 import base64
 import hashlib
@@ -64,20 +64,38 @@ def _in_parts(pieces: Iterable[bytes], size: int) -> Iterator[bytes]:
         yield bytes(waiting)
 
 
+def all_of(span: range, content: bytes) -> bytes:
+    """Within a request: a short answer counts as a dropped connection, and so is repeated."""
+    if len(content) != len(span):
+        raise ConnectionError(f"it sent {len(content)} bytes of {len(span)}")
+    return content
+
+
 class Service:
     """Any object store, by what all of fsspec's file systems offer."""
 
-    def read(self, address: Address, span: range | None = None) -> bytes:
-        """A span may end, but must not begin, beyond the object."""
+    def read(self, address: Address, span: range | None = None, is_exact: bool = False) -> bytes:
+        """A span may end, but must not begin, beyond the object. If `is_exact`, it does neither."""
         ends = {} if span is None else {"start": span.start, "end": span.stop}
-        return request(address, lambda system: system.cat_file(address.path, **ends))
+
+        def ask(system: Any) -> bytes:
+            content = system.cat_file(address.path, **ends)
+            return all_of(span, content) if span and is_exact else content
+
+        return request(address, ask)
+
+    def stat(self, address: Address) -> dict[str, Any]:
+        """What fsspec tells of an object. Raises NotFound for a prefix too."""
+        facts = request(address, lambda system: system.info(address.path)) if address.key else {}
+        if facts.get("type") != "file":
+            raise NotFound("the server has no file of that name (404)")
+        return facts
 
     def entry(self, address: Address) -> Entry | None:
         try:
-            facts = request(address, lambda system: system.info(address.path))
+            return self._entry_from(self.stat(address))
         except NotFound:
             return None
-        return self._entry_from(facts) if facts["type"] == "file" else None
 
     @staticmethod
     def _entry_from(facts: dict[str, Any]) -> Entry:
@@ -101,10 +119,13 @@ class Service:
         names = (path.strip("/").removeprefix(folder.path).lstrip("/") for path in paths)
         return (name for name in names if name and name.startswith(start))
 
-    def objects_under(self, folder: Address, start: str = "") -> dict[str, Entry]:
-        """At any depth, by the rest of their keys, which begins with `start`."""
+    def objects_under(
+        self, folder: Address, start: str = "", is_deep: bool = True
+    ) -> dict[str, Entry]:
+        """By the rest of their keys, which begins with `start`. At any depth, if `is_deep`."""
+        depth = None if is_deep else 1
         try:
-            found = request(folder, lambda system: system.find(folder.path, detail=True))
+            found = request(folder, lambda fs: fs.find(folder.path, maxdepth=depth, detail=True))
         except NotFound:
             return {}
         if not isinstance(found, dict):  # adlfs's answer where the name is an object's
@@ -196,6 +217,7 @@ class S3(Service):
         return {"Key": address.key, "ContentType": kind or "application/octet-stream"}
 
     def entry(self, address: Address) -> Entry | None:
+        """In one request: `stat` makes a second for a missing object, to look for a prefix."""
         try:
             answer = self._call("head_object", address, Key=address.key)
         except NotFound:
@@ -221,12 +243,14 @@ class S3(Service):
             keys += [found["Prefix"] for found in page.get("CommonPrefixes", [])]
             yield from filter(None, (key.removeprefix(folder.key).strip("/") for key in keys))
 
-    def objects_under(self, folder: Address, start: str = "") -> dict[str, Entry]:
+    def objects_under(
+        self, folder: Address, start: str = "", is_deep: bool = True
+    ) -> dict[str, Entry]:
+        pages = self._pages(folder, start, **{} if is_deep else {"Delimiter": "/"})
+        before = len(f"{folder.key}/".lstrip("/"))
         return {
-            found["Key"].removeprefix(f"{folder.key}/"): Entry(
-                found["Size"], found.get("ETag", "").strip('"')
-            )
-            for page in self._pages(folder, start)
+            found["Key"][before:]: Entry(found["Size"], found.get("ETag", "").strip('"'))
+            for page in pages
             for found in page.get("Contents", [])
         }
 
