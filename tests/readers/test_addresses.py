@@ -11,9 +11,10 @@ from support import scenes
 from support.server import serving
 
 import tiledfusion as tf
-from tiledfusion.readers.gdal_io.names import address_in, made_absolute
+from tiledfusion.readers.gdal_io.names import address_in, leads_to, made_absolute, paths_on_disk
 from tiledfusion.redaction import redacted
 from tiledfusion.storage import retries
+from tiledfusion.storage.address import Address
 
 FAST = ("--method", "brovey", *scenes.KNOWN_FLAGS)
 
@@ -158,3 +159,21 @@ def test_a_buckets_failures(path, has_key, cause, host, files, tmp_path, monkeyp
         monkeypatch.setenv(name, value)
     with pytest.raises(tf.InputError, match=cause):
         tf.open_scene(f"/vsis3/{path}", files[1])
+
+
+@pytest.mark.parametrize("system", ["s3", "az", "adls", "oss", "swift", "s3_streaming"])
+def test_a_remote_name_is_not_taken_for_a_local_file(system, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "a.zip").touch()
+    assert address_in(f"/vsizip/vsi{system}/a.zip/b.tif") == f"/vsi{system}/a.zip"
+    assert not list(paths_on_disk(f"/vsizip/vsi{system}/a.zip/b.tif"))
+    assert not list(paths_on_disk(f"/vsi{system}/a.zip"))
+    assert {path.name for path in paths_on_disk("/vsizip/a.zip/b.tif")} == {"a.zip"}
+
+
+@pytest.mark.parametrize(
+    "form", ["s3://b/{}", "/vsizip//vsis3/b/{}/c.tif", "https://b.host/{}?t=1"]
+)
+def test_an_object_is_known_by_each_spelling(form):
+    assert leads_to(form.format("a.zip"), Address.parse("s3://b/a.zip"))
+    assert not leads_to(form.format("a.zip2"), Address.parse("s3://b/a.zip"))

@@ -8,6 +8,7 @@ import xarray as xr
 
 from tiledfusion.errors import InputError
 from tiledfusion.readers.gdal_io import vsi_plugin
+from tiledfusion.readers.gdal_io.names import is_virtual
 from tiledfusion.readers.rasters.source import Source, open_file, stack
 from tiledfusion.readers.vendors import dimap, landsat, maxar, orders
 from tiledfusion.readers.vendors.delivery import Delivery, Member, is_archive
@@ -133,7 +134,7 @@ def _checked(path: str | os.PathLike) -> str:
         return name
     if Path(name).expanduser().exists():
         return str(Path(name).expanduser().absolute())
-    if name.startswith("/vsi") or ":" in name[2:]:
+    if is_virtual(name) or ":" in name[2:]:
         return name
     raise InputError(f"{name} does not exist.")
 

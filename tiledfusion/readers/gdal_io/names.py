@@ -5,28 +5,36 @@
 
 import os
 import re
+from collections.abc import Iterator
+from pathlib import Path
+from urllib.parse import unquote
 
 from rasterio._path import _parse_path
 
 from tiledfusion.redaction import redacted
+from tiledfusion.storage.address import Address, is_address
+from tiledfusion.storage.reading import Link
 
 ZARR_MARKS = (".zgroup", ".zarray", ".zmetadata", "zarr.json")
 
-_NETWORK = re.compile(r"/?vsi(curl|s3|gs|az|adls|oss|swift|webhdfs)(_streaming)?[/?]")
+_NETWORK_SYSTEM = r"vsi(curl|s3|gs|az|adls|oss|swift|webhdfs)(_streaming)?[/?]"
+_NETWORK = re.compile(f"/?{_NETWORK_SYSTEM}")
+_REMOTE = re.compile(f"(https?|s3|gs|az)://|/{_NETWORK_SYSTEM}")
 _URL = re.compile(r"(https?|ftp)://", re.I)
 _ARCHIVE_END = re.compile(r"\.(zip|kmz|tar|tgz|tar\.gz|7z|rar)(?=/)", re.I)
 _BEFORE_A_PATH = re.compile(r'/vsi(?:zip|tar|gzip|7z|rar)/|://|[{":,]')
 _AFTER_A_PATH = re.compile(r'[/\\}":?!]|$')
-
-
-def as_gdal_name(name: str) -> str:
-    """With rasterio's schemes, such as s3:// and zip://, in GDAL's spelling."""
-    return _parse_path(name).as_vsi()
+# What surrounds a path in /vsizip/{a.zip}/b, zip://a.zip!b, NETCDF:"a.nc":b, vrt://a.tif?bands=1
+# and /vsisubfile/0_9,a.tif.
+_WRAPPING = re.compile(r'/vsi[a-z0-9]+[/?]|[a-z+]+://|file=|[{}"!?&,:]')
+# How `Delivery.gdal_path` names a member of an archive.
+_IN_ZIP = re.compile(r"/vsizip/\{(?P<archive>.*?)\}/(?P<name>.*)", re.S)
+_IN_TAR = re.compile(r"/vsisubfile/(\d+)_(\d+),(/vsigzip/)?(?P<archive>.*)", re.S)
 
 
 def address_in(name: str) -> str | None:
     """GDAL's name of the remote file that holds the image, if there is one."""
-    name = as_gdal_name(name)
+    name = _parse_path(name).as_vsi()  # rasterio's s3:// and zip:// in GDAL's spelling
     if found := _NETWORK.search(name):
         address = "/" + name[found.start() :].lstrip("/")
     elif found := _URL.search(name):
@@ -43,6 +51,27 @@ def address_in(name: str) -> str | None:
     if "/vsi" in wrapper and (end := _ARCHIVE_END.search(address)):
         return address[: end.end()]
     return address
+
+
+def in_archive(name: str) -> re.Match | None:
+    return _IN_ZIP.fullmatch(name) or _IN_TAR.fullmatch(name)
+
+
+def link_in(name: str) -> Link | None:
+    address = found["archive"] if (found := in_archive(name)) else name
+    return Link.parse(address) if is_address(address) else None
+
+
+def is_archived(name: str) -> bool:
+    return name.startswith(("/vsizip/", "/vsitar/", "/vsisubfile/"))
+
+
+def is_virtual(name: str) -> bool:
+    return name.startswith("/vsi") or "://" in name
+
+
+def is_named_vrt(name: str) -> bool:
+    return redacted(name).lower().endswith(".vrt")
 
 
 def is_zarr(path: str) -> bool:
@@ -68,6 +97,19 @@ def local_file_in(name: str) -> str | None:
     return name[span] if span else None
 
 
+def paths_on_disk(name: str) -> Iterator[Path]:
+    """All that any text may point to or into. It errs towards more, as it guards the inputs."""
+    if os.path.exists(name):
+        yield Path(name)
+    elif not _REMOTE.search(name):
+        bare = re.sub(r"^(/vsi[a-z0-9]+/)+", "", name)  # a path may hold a comma or a colon
+        parts = {bare, *_WRAPPING.split(name), *_WRAPPING.split(unquote(name))}
+        for path in map(Path, filter(None, parts)):
+            if os.path.isdir(path):
+                yield path
+            yield from filter(os.path.isfile, (path, *path.parents))
+
+
 def made_absolute(name: str) -> str:
     """A name that means the same file to a worker in another folder."""
     span = _local_span(name)
@@ -80,3 +122,15 @@ def lasting_name(name: str) -> str:
     """What stays the same when a link is signed again. The query of vrt:// chooses pixels."""
     options = name.partition("?")[2] if name.startswith("vrt://") else ""
     return redacted(name) + options
+
+
+def leads_to(name: str, address: Address) -> bool:
+    """Whether a name reads this object or one under it, by any of its spellings.
+
+    They are s3://b/k, /vsis3/b/k, fsspec's b/k, https://host/b/k and https://b.host/k, alone or
+    inside the name of an archive's member.
+    """
+    bucket, key = re.escape(address.bucket), re.escape(address.key)
+    before = rf"^|\b{address.scheme}://|\bgcs://|/vsi[a-z0-9_]+/|https?://[^/]+/"
+    pattern = rf"(({before}){bucket}|https?://{bucket}\.[^/]+)/{key}($|[/?&}}!\":])"
+    return any(re.search(pattern, spelling) for spelling in (name, unquote(name)))

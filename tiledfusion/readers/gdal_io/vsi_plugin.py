@@ -24,16 +24,13 @@ from rasterio.env import getenv, hasenv
 
 from tiledfusion.readers.gdal_io.archive_member import MemberFile, MemberPlace
 from tiledfusion.readers.gdal_io.libgdal import gdal
-from tiledfusion.storage.address import is_address
+from tiledfusion.readers.gdal_io.names import in_archive, link_in
 from tiledfusion.storage.cached_file import CachedFile, Seekable
 from tiledfusion.storage.reading import Link, ObjectFacts, facts_of, names_under
 from tiledfusion.storage.retries import Denied, NotFound
 
 _PREFIX = b"/vsirelay/"
 _EMPTY_FILE = b"/vsimem/tiledfusion-empty"
-# How `Delivery.gdal_path` names a member of an archive.
-_IN_ZIP = re.compile(r"/vsizip/\{(?P<archive>.*?)\}/(?P<name>.*)", re.S)
-_IN_TAR = re.compile(r"/vsisubfile/(\d+)_(\d+),(/vsigzip/)?(?P<archive>.*)", re.S)
 # Not netCDF, HDF and the like, whose drivers read under a lock: see `archive_member.py`.
 _FORMATS = ("", ".tif", ".tiff", ".jp2", ".j2k", ".ntf", ".vrt", ".gtx", ".hgt")
 _LIBRARIES = {"s3": "s3fs", "gs": "gcsfs", "az": "adlfs", "http": "aiohttp", "https": "aiohttp"}
@@ -45,15 +42,6 @@ _ACCESS = re.compile(r"(AWS|GS|GOOGLE|AZURE)_(?!.*REGION|VIRTUAL_HOSTING|HTTPS)"
 
 _thread = threading.local()  # .visit: the one whose file GDAL is working on
 _installing = threading.Lock()
-
-
-def _in_archive(name: str) -> re.Match | None:
-    return _IN_ZIP.fullmatch(name) or _IN_TAR.fullmatch(name)
-
-
-def link_in(name: str) -> Link | None:
-    address = found["archive"] if (found := _in_archive(name)) else name
-    return Link.parse(address) if is_address(address) else None
 
 
 def is_suited(name: str) -> bool:
@@ -135,12 +123,12 @@ class Visit:
     @property
     def key(self) -> str:
         key = self.around.link.address.key
-        if found := _in_archive(self.name):
+        if found := in_archive(self.name):
             return posixpath.normpath(f"{key}/{found.groupdict().get('name', 'member')}")
         return key
 
     def file_at(self, key: str) -> Seekable | None:
-        around, found = self.around, _in_archive(self.name)
+        around, found = self.around, in_archive(self.name)
         if found is None:
             return around.file_at(key)
         if key != self.key:
@@ -150,7 +138,7 @@ class Visit:
         if self.name not in around.places:
             around.places[self.name] = (
                 MemberPlace.in_zip(archive, found["name"])
-                if found.re is _IN_ZIP
+                if "name" in found.groupdict()
                 else MemberPlace.in_tar(int(found[1]), int(found[2]), bool(found[3]))
             )
         return MemberFile(archive, around.places[self.name])

@@ -27,7 +27,13 @@ from tiledfusion.files import digest
 from tiledfusion.geometry.axes import Window, overlap, shape_of, within
 from tiledfusion.geometry.tiles import Cuts
 from tiledfusion.readers.gdal_io import libgdal, vsi_plugin
-from tiledfusion.readers.gdal_io.names import address_in, lasting_name, local_file_in
+from tiledfusion.readers.gdal_io.names import (
+    address_in,
+    is_archived,
+    is_virtual,
+    lasting_name,
+    local_file_in,
+)
 from tiledfusion.readers.rasters import kept_chunks
 from tiledfusion.redaction import redacted, redacted_about
 from tiledfusion.scene.float_nodata import matches_nodata
@@ -36,7 +42,6 @@ from tiledfusion.storage.retries import StoreError
 _CHUNK = 1024  # pixels a side, for one band
 _STRIP_SAMPLES = 1 << 23
 _RETRY_DELAYS = (0.1, 0.4, 1.5)  # seconds
-_ARCHIVES = ("/vsizip/", "/vsitar/", "/vsisubfile/")
 _JPEG_2000 = re.compile(r"\.(jp2|j2k|ntf|nitf)($|\?)", re.I)  # which NITF mostly holds
 _ARCHIVE_CACHE = 64 << 20  # bytes
 _MAX_OPEN_MEMBERS = 8  # in each thread
@@ -65,13 +70,12 @@ def reading(
     settings: dict[str, Any] = {"GDAL_NUM_THREADS": "1"}  # dask supplies the threads
     if drivers:
         settings["GDAL_DISABLE_READDIR_ON_OPEN"] = "EMPTY_DIR"
-    if path.startswith(_ARCHIVES):
+    if is_archived(path):
         settings |= {"GDAL_CACHEMAX": _ARCHIVE_CACHE, "CPL_VSIL_GZIP_WRITE_PROPERTIES": "NO"}
     settings |= libgdal.network_settings()
     if not is_relayed:
         # With AWS keys set, rasterio would take 50 ms to start boto3, even for a file on disk.
-        is_on_disk = not path.startswith("/vsi") and "://" not in path
-        with rasterio.Env(session=DummySession() if is_on_disk else None, **settings):
+        with rasterio.Env(session=None if is_virtual(path) else DummySession(), **settings):
             yield None
         return
     # Without a session rasterio would start one of boto3's, for every chunk.
@@ -121,10 +125,6 @@ class Piece:
     is_relayed: bool = False
 
     @property
-    def is_archived(self) -> bool:
-        return self.path.startswith(_ARCHIVES)
-
-    @property
     def is_slow_to_decode(self) -> bool:
         return _JPEG_2000.search(self.path) is not None
 
@@ -134,7 +134,9 @@ class Piece:
             _forget_other_versions(self.addresses, self.versions)
         with reading(self.path, self.drivers, self.is_relayed, self.versions) as visit:
             name = visit.gdal_name if visit else self.path
-            if visit or not self.is_archived:  # closing the file frees GDAL's cache of its blocks
+            if visit or not is_archived(
+                self.path
+            ):  # closing the file frees GDAL's cache of its blocks
                 with open_quietly(name, self.drivers) as dataset:
                     yield dataset
                 return

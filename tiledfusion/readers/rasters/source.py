@@ -17,7 +17,13 @@ from tiledfusion.geometry.axes import Window, overlap, shape_of
 from tiledfusion.geometry.control_points import ControlPoints
 from tiledfusion.geometry.grid import Grid, is_rotated
 from tiledfusion.readers.gdal_io import libgdal, vsi_plugin
-from tiledfusion.readers.gdal_io.names import address_in, made_absolute
+from tiledfusion.readers.gdal_io.names import (
+    address_in,
+    is_archived,
+    is_named_vrt,
+    link_in,
+    made_absolute,
+)
 from tiledfusion.readers.rasters.alpha import find_mask_band
 from tiledfusion.readers.rasters.pixels import (
     Mosaic,
@@ -195,7 +201,7 @@ def _with_files_behind(sources: Iterable[str]) -> list[str]:
     waiting = list(found)
     while waiting:
         name = waiting.pop()
-        if address_in(name) and not _is_named_vrt(name):
+        if address_in(name) and not is_named_vrt(name):
             continue  # a mosaic may have thousands, and opening each takes several requests
         files, is_vrt = _listed_by(name)
         new = [file for file in map(made_absolute, files) if file not in found]
@@ -205,13 +211,9 @@ def _with_files_behind(sources: Iterable[str]) -> list[str]:
     return list(found)
 
 
-def _is_named_vrt(name: str) -> bool:
-    return redacted(name).lower().endswith(".vrt")
-
-
 def with_vrt_sources(files: Sequence[str]) -> list[str]:
     """For files that another library opened, which names only the outermost."""
-    return [*files, *_with_files_behind(filter(_is_named_vrt, files))]
+    return [*files, *_with_files_behind(filter(is_named_vrt, files))]
 
 
 def _describe(
@@ -234,7 +236,7 @@ def _describe(
         files = tuple(_with_files_behind(map(made_absolute, files)))
     is_stamped = drivers and not visit  # `open_tile` stamps a local product's archive
     versions = () if is_stamped else versions_of(files, is_relayed=bool(visit))
-    fetched_by_gdal = [file for file in files if not (visit and vsi_plugin.link_in(file))]
+    fetched_by_gdal = [file for file in files if not (visit and link_in(file))]
     piece = Piece(
         path=path,
         drivers=drivers,
@@ -264,14 +266,14 @@ def _describe(
 
 
 def _opened(path: str, label: str, drivers: tuple[str, ...] | None) -> Source:
-    is_relayed = bool(vsi_plugin.link_in(path)) if drivers else vsi_plugin.is_suited(path)
+    is_relayed = bool(link_in(path)) if drivers else vsi_plugin.is_suited(path)
     try:
         with (
             reading(path, drivers, is_relayed) as visit,
             open_quietly(visit.gdal_name if visit else path, drivers) as dataset,
         ):
             source = _describe(dataset, path, drivers, visit)
-            if not source.pieces[0].is_archived:  # a cut-off download shows in its last pixel
+            if not is_archived(path):  # a cut-off download shows in its last pixel
                 last = tuple((size - 1, size) for size in dataset.shape)
                 dataset.read(dataset.count, window=last)
     except (RasterioError, CPLE_BaseError) as error:

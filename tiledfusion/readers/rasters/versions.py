@@ -10,7 +10,13 @@ from rasterio.env import getenv, hasenv
 from tiledfusion.errors import notify
 from tiledfusion.files import digest
 from tiledfusion.readers.gdal_io import libgdal, vsi_plugin
-from tiledfusion.readers.gdal_io.names import ZARR_MARKS, address_in, is_zarr, local_file_in
+from tiledfusion.readers.gdal_io.names import (
+    ZARR_MARKS,
+    address_in,
+    is_zarr,
+    link_in,
+    local_file_in,
+)
 from tiledfusion.storage.reading import facts_of
 from tiledfusion.storage.retries import Denied, NotFound
 
@@ -37,7 +43,7 @@ def _local_version(name: str) -> tuple:
 
 
 def _remote_version(address: str, settings: dict | None = None) -> tuple:
-    link = vsi_plugin.link_in(address)
+    link = link_in(address)
     if link is None:
         return libgdal.version_of(address, settings)
     try:
@@ -57,7 +63,7 @@ def _remote_versions(addresses: list[str]) -> dict[str, tuple]:
 
 def _address_to_ask(name: str, is_relayed: bool) -> str | None:
     """A URL for `storage/`, or a /vsi name for GDAL."""
-    link = vsi_plugin.link_in(name)
+    link = link_in(name)
     return link.url if link and (is_relayed or vsi_plugin.is_reachable(name)) else address_in(name)
 
 
