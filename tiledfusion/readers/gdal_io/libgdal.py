@@ -14,9 +14,13 @@ from typing import Any
 
 import rasterio
 import rasterio._base
+from rasterio._err import CPLE_BaseError
 from rasterio.env import get_gdal_config
+from rasterio.errors import RasterioError
 
 from tiledfusion.storage.stores import s3_endpoint
+
+GDAL_ERRORS = (RasterioError, CPLE_BaseError)  # rasterio lets some of GDAL's through unwrapped
 
 _FIRST_BYTES = 16384  # what GDAL fetches anyway to open a file
 _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {

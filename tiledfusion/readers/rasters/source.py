@@ -6,9 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
-from rasterio._err import CPLE_BaseError
 from rasterio.enums import ColorInterp, MaskFlags
-from rasterio.errors import RasterioError
 from rasterio.io import DatasetReader
 
 from tiledfusion.errors import InputError
@@ -191,7 +189,7 @@ def _listed_by(name: str) -> tuple[list[str], bool]:
             open_quietly(visit.gdal_name if visit else name) as dataset,
         ):
             return _files_of(dataset, visit), dataset.driver == "VRT"
-    except (RasterioError, CPLE_BaseError):  # a sidecar; or a fault, which reading will report
+    except libgdal.GDAL_ERRORS:  # a sidecar; or a fault, which reading will report
         return [], False
 
 
@@ -276,7 +274,7 @@ def _opened(path: str, label: str, drivers: tuple[str, ...] | None) -> Source:
             if not is_archived(path):  # a cut-off download shows in its last pixel
                 last = tuple((size - 1, size) for size in dataset.shape)
                 dataset.read(dataset.count, window=last)
-    except (RasterioError, CPLE_BaseError) as error:
+    except libgdal.GDAL_ERRORS as error:
         cause = cause_of(error, path)
         if cause.endswith("No such file or directory") and not address_in(path):
             raise InputError(f"Cannot read {label}: it does not exist.") from None
