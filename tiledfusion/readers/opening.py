@@ -1,7 +1,6 @@
 """Opens files and vendors' products as lazy DataArrays."""
 
 import os
-from dataclasses import replace
 from pathlib import Path
 
 import xarray as xr
@@ -9,7 +8,7 @@ import xarray as xr
 from tiledfusion.errors import InputError
 from tiledfusion.readers.gdal_io import vsi_plugin
 from tiledfusion.readers.gdal_io.names import is_virtual
-from tiledfusion.readers.rasters.source import Source, open_file, stack
+from tiledfusion.readers.rasters.source import Source, named_after_file, open_file, stack
 from tiledfusion.readers.vendors import dimap, landsat, maxar, orders
 from tiledfusion.readers.vendors.delivery import Delivery, Member, is_archive
 from tiledfusion.readers.vendors.metadata import decode
@@ -72,7 +71,7 @@ def open_scene(
         raise InputError("Give a product, or a pan and then one or more MS files.")
     else:
         pan, *bands = map(open_image, names)
-        ms = stack(bands if len(bands) == 1 else [_named(source) for source in bands])
+        ms = stack(bands if len(bands) == 1 else list(map(named_after_file, bands)))
     check_roles(len(pan.bands), len(ms.bands), f"pan ({pan.label})", f"MS ({ms.label})")
     return pan.with_nodata(nodata).to_array(), ms.with_nodata(nodata).to_array()
 
@@ -157,17 +156,6 @@ def _is_product(name: str) -> bool:
     return path.is_dir() or (
         path.is_file() and (is_archive(path) or name.lower().endswith(_METADATA))
     )
-
-
-def _named(source: Source) -> Source:
-    """Name a single unnamed band after its file."""
-    if len(source.bands) > 1 or source.bands[0].name:
-        return source
-    name = Path(source.label).stem
-    # The first release could take part of a query for the name, and stored that with its tiles.
-    differs = source.is_read_differently or name != Path(source.pieces[0].given_path or name).stem
-    bands = (replace(source.bands[0], name=name),)
-    return replace(source, bands=bands, is_read_differently=differs)
 
 
 def _listed_in_file(member: Member) -> list[Listing]:

@@ -245,18 +245,13 @@ class Mosaic:
     @property
     def name(self) -> str:
         """Interrupted runs know their inputs by this, so it must not change between releases."""
-        return self._name(
+        return self.name_by(
             lambda piece: (
                 [lasting_name(piece.path), piece.versions] if piece.versions else piece.path
             )
         )
 
-    @property
-    def first_name(self) -> str:
-        """In the first release, which saw no change in a remote, archived or nested file."""
-        return self._name(lambda piece: piece.given_path or piece.path)
-
-    def _name(self, file_of: Callable[[Piece], Any]) -> str:
+    def name_by(self, file_of: Callable[[Piece], Any]) -> str:
         pieces = [
             [
                 file_of(piece),

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import xarray as xr
@@ -59,9 +60,7 @@ class Source:
     bands: tuple[BandInfo, ...]
     files: tuple[str, ...]
     band_grids: tuple[Grid, ...] = ()  # only if the bands differ in their RPCs or GCPs
-    is_read_differently: bool = (
-        False  # the first release may have seen other masks, places or names
-    )
+    is_read_differently: bool = False  # the first release may have seen other masks or places
 
     def with_nodata(self, nodata: float | None) -> "Source":
         if nodata is None:
@@ -95,9 +94,11 @@ class Source:
         if to_nan or nodata_fits:
             array.attrs["_FillValue"] = dtype.type(fill)
         array.encoding.update({"source": self.label, SOURCE_FILES: list(self.files)})
+        # The first release saw no change in a remote, archived or nested file.
+        first_name = mosaic.name_by(lambda piece: piece.given_path or piece.path)
+        array.encoding[FIRST_NAMES] = {mosaic.name: first_name}
         # Only a value of 0 matches no neighbouring floats.
         matches_loosely = self.dtype.kind == "f" and any(v and math.isfinite(v) for v in values)
-        array.encoding[FIRST_NAMES] = {mosaic.name: mosaic.first_name}
         array.encoding[IS_READ_DIFFERENTLY] = self.is_read_differently or matches_loosely
         if to_nan:
             array.encoding.update({STORED_DTYPE: self.dtype.name, STORED_NODATA: nodata})
@@ -303,6 +304,17 @@ def open_tile(path: str, label: str, archive: str | None) -> Source:
         return source
     pieces = tuple(replace(piece, stamp=file_stamp(archive)) for piece in source.pieces)
     return replace(source, pieces=pieces, files=(archive,))
+
+
+def named_after_file(source: Source) -> Source:
+    """Name a single unnamed band after its file."""
+    if len(source.bands) > 1 or source.bands[0].name:
+        return source
+    name = Path(source.label).stem
+    # The first release could take part of a query for the name, and stored that with its tiles.
+    differs = source.is_read_differently or name != Path(source.pieces[0].given_path or name).stem
+    bands = (replace(source.bands[0], name=name),)
+    return replace(source, bands=bands, is_read_differently=differs)
 
 
 def _same_grid(a: Grid, b: Grid) -> bool:
