@@ -7,47 +7,14 @@ from datetime import UTC, datetime
 import xarray as xr
 
 from tiledfusion.errors import InputError
-from tiledfusion.scene.acquisition import (
-    BandTerms,
-    Facts,
-    Line,
-    facts_by_band,
-)
+from tiledfusion.readers.vendors.registry import VENDORS, metadata_names
+from tiledfusion.readers.vendors.vendor import Vendor
+from tiledfusion.scene.acquisition import BandTerms, Facts, Line, facts_by_band
 from tiledfusion.scene.bands import BandInfo, band_names, bands_of
 
 IDENTITY: Line = (1.0, 0.0)
 
 _J2000 = datetime(2000, 1, 1, 12, tzinfo=UTC)
-# What each family's metadata calls the things that a conversion needs.
-_KEYS = {
-    "DIMAP": {
-        "gain": "Band_Radiance GAIN",
-        "irradiance": "Band_Solar_Irradiance",
-        "sun": "the centre's SUN_ELEVATION",
-        "time": "the centre's TIME",
-    },
-    "Landsat": {
-        "gain": "RADIANCE_MULT and RADIANCE_ADD",
-        "irradiance": "REFLECTANCE_MULT and REFLECTANCE_ADD",
-        "sun": "SUN_ELEVATION",
-    },
-    "Maxar": {
-        "gain": "absCalFactor and effectiveBandwidth",
-        "irradiance": "the solar irradiance, which tiledfusion's tables lack for this satellite",
-        "sun": "meanSunEl",
-        "time": "firstLineTime",
-    },
-}
-_LEVELS_WITHOUT_RADIANCE = {
-    (
-        "DISPLAY",
-        "SEAMLESS",
-        "DRA",
-        "STRETCHED",
-    ): "is stretched for display, and has no physical scale",
-    ("ACOMP",): "is surface reflectance already, in counts whose factor the IMD does not give",
-    ("L2",): "is surface reflectance, which cannot be turned back into radiance",
-}
 
 
 def sun_distance(time: datetime) -> float:
@@ -77,6 +44,10 @@ class Radiometry:
         return list(map(cls, band_names(image), bands_of(image), facts_by_band(image)))
 
     @property
+    def vendor(self) -> Vendor | None:
+        return next((vendor for vendor in VENDORS if vendor.family == self.facts.family), None)
+
+    @property
     def terms(self) -> BandTerms:
         if not self.facts.bands:
             return BandTerms.as_labelled(self.band)
@@ -103,13 +74,13 @@ class Radiometry:
         return self._radiance(units) if units == "radiance" else self._reflectance()
 
     def _lacking(self, units: str, *things: str) -> InputError:
-        if self.facts.family not in _KEYS:
+        if self.vendor is None:
             return InputError(
                 f"Band {self.name} cannot be turned into {units}: the image does not give its "
                 f"{'solar irradiance or sun elevation' if self.terms.radiance else 'gain'}. "
-                "Open the delivery with its DIM, IMD or MTL file."
+                f"Open the delivery with its {metadata_names()} file."
             )
-        keys = " and ".join(_KEYS[self.facts.family][thing] for thing in things)
+        keys = " and ".join(self.vendor.keys.get(thing, f"the {thing}") for thing in things)
         return InputError(
             f"Band {self.name} cannot be turned into {units}: the {self.facts.family} metadata "
             f"({self.facts.satellite or 'no satellite named'}) does not give {keys}. "
@@ -119,8 +90,8 @@ class Radiometry:
     def _radiance(self, wanted: str) -> Line:
         if self.terms.radiance:
             return self.terms.radiance
-        for levels, reason in _LEVELS_WITHOUT_RADIANCE.items():
-            if self.facts.level.startswith(levels):
+        for level, reason in self.vendor.levels_without_radiance.items() if self.vendor else ():
+            if self.facts.level.startswith(level):
                 raise InputError(f"Cannot compute {wanted}: a {self.facts.level} product {reason}.")
         raise self._lacking(wanted, "gain")
 
@@ -129,7 +100,7 @@ class Radiometry:
         if terms.reflectance:
             return terms.reflectance
         at_zenith, lacking = terms.reflectance_at_zenith, []
-        if at_zenith is None and facts.family == "Landsat":
+        if at_zenith is None and self.vendor and not self.vendor.has_irradiance:
             lacking.append("irradiance")
         elif at_zenith is None:
             radiance, irradiance = self._radiance("reflectance"), terms.solar_irradiance or 0

@@ -9,16 +9,16 @@ from tiledfusion.errors import InputError
 from tiledfusion.readers.gdal_io import vsi_plugin
 from tiledfusion.readers.gdal_io.names import is_virtual
 from tiledfusion.readers.rasters.source import Source, named_after_file, open_file, stack
-from tiledfusion.readers.vendors import dimap, landsat, maxar, orders
+from tiledfusion.readers.vendors import orders
 from tiledfusion.readers.vendors.delivery import Delivery, Member, is_archive
 from tiledfusion.readers.vendors.metadata import decode
 from tiledfusion.readers.vendors.orders import Acquisition, Listing
+from tiledfusion.readers.vendors.registry import VENDORS, is_metadata, metadata_names, product_names
 from tiledfusion.readers.vendors.remote_delivery import RemoteDelivery, is_prefix
 from tiledfusion.scene.pair import check_roles
 from tiledfusion.storage.address import Address, is_address
 from tiledfusion.storage.reading import Link
 
-_METADATA = (".xml", ".til", ".imd", "mtl.txt", "mtl.json")
 _IMAGES = (".tif", ".tiff", ".jp2", ".ntf", ".vrt", ".zarr")
 _PACKED = (".zip", ".tar", ".tgz", ".gz", ".bz2", ".xz", ".7z", ".rar")
 
@@ -140,7 +140,7 @@ def _checked(path: str | os.PathLike) -> str:
 
 def _is_remote_product(name: str) -> bool:
     address = Address.parse(name)
-    if is_archive(address) or address.name.lower().endswith(_METADATA):
+    if is_archive(address) or is_metadata(address.name):
         return True
     if address.suffix.lower() in _IMAGES:
         return False
@@ -153,9 +153,7 @@ def _is_product(name: str) -> bool:
     if is_address(name):
         return _is_remote_product(name)
     path = Path(name)
-    return path.is_dir() or (
-        path.is_file() and (is_archive(path) or name.lower().endswith(_METADATA))
-    )
+    return path.is_dir() or (path.is_file() and (is_archive(path) or is_metadata(name)))
 
 
 def _listed_in_file(member: Member) -> list[Listing]:
@@ -164,20 +162,7 @@ def _listed_in_file(member: Member) -> list[Listing]:
             f"{member} is an image, and not an order. Give the order's folder. For a batch of "
             "plain rasters, give a .txt file with a pan and its MS files on each line."
         )
-    if landsat.is_metadata_file(member):
-        return landsat.list_scene(member)
-    is_xml = member.basename.lower().endswith(".xml")
-    return (dimap if is_xml and not maxar.is_xml_twin(member) else maxar).list_images(member)
-
-
-def _listed_in_delivery(members: list[Member]) -> list[Listing]:
-    listings = landsat.list_scenes(members)
-    for member in members:
-        if dimap.is_image_file(member):
-            listings += dimap.list_images(member)
-        elif maxar.is_image_file(member):
-            listings += maxar.list_images(member)
-    return listings
+    return next(vendor for vendor in reversed(VENDORS) if vendor.claims(member)).list_file(member)
 
 
 def _in_its_folder(name: str) -> Member:
@@ -196,7 +181,7 @@ def _located(name: str) -> Delivery | Member:
         return Delivery(path) if path.is_dir() or is_archive(path) else _in_its_folder(name)
     link = Link.parse(name)
     address = link.address
-    if address.name.lower().endswith(_METADATA):
+    if is_metadata(address.name):
         return _in_its_folder(name)
     if address.is_web and not is_archive(address):
         raise InputError(
@@ -212,7 +197,8 @@ def _listings(name: str) -> list[Listing]:
         path, listings = str(located), _listed_in_file(located)
     else:
         members = located.members
-        path, listings = str(located.root), _listed_in_delivery(members)
+        path = str(located.root)
+        listings = [image for vendor in VENDORS for image in vendor.list_delivery(members)]
     if listings:
         return listings
     if archives := [member.name for member in members if member.name.lower().endswith(_PACKED)]:
@@ -223,6 +209,6 @@ def _listings(name: str) -> list[Listing]:
             f"({names}). {'Give' if can_give else 'Unpack it, and give'} the one with the scene."
         )
     raise NoDelivery(
-        f"{path} is no Pléiades, SPOT, Maxar or Landsat delivery: it has no DIM, IMD or MTL file "
+        f"{path} is no {product_names()} delivery: it has no {metadata_names()} file "
         "of a pan or an MS. For other images give the pan file and then the MS files."
     )

@@ -6,6 +6,7 @@ names, needs the names' exact case, and drops the nodata value.
 
 import posixpath
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
@@ -20,12 +21,26 @@ from tiledfusion.errors import InputError, notify
 from tiledfusion.geometry.axes import Window
 from tiledfusion.geometry.grid import Grid
 from tiledfusion.readers.rasters.source import Source, mosaic, stack
-from tiledfusion.readers.vendors import facts
 from tiledfusion.readers.vendors.delivery import Member, is_local
-from tiledfusion.readers.vendors.metadata import number, number_of, read_xml, text_of, understanding
+from tiledfusion.readers.vendors.metadata import (
+    notify_unscaled,
+    number,
+    number_of,
+    number_or_none,
+    read_xml,
+    text_of,
+    time_or_none,
+    understanding,
+)
 from tiledfusion.readers.vendors.orders import ImageKind, Listing
-from tiledfusion.readers.vendors.radiometry import notify_unscaled
-from tiledfusion.scene.acquisition import RADIANCE_UNIT, REFLECTANCE_UNIT, with_facts
+from tiledfusion.readers.vendors.vendor import FOR_DISPLAY, Vendor, file_by_file
+from tiledfusion.scene.acquisition import (
+    RADIANCE_UNIT,
+    REFLECTANCE_UNIT,
+    BandTerms,
+    Facts,
+    with_facts,
+)
 from tiledfusion.scene.bands import BandInfo
 
 _NAMES = {
@@ -47,7 +62,6 @@ _MEASURES = {
     "LINEAR_STRETCH": ("BAND_RADIANCE", RADIANCE_UNIT),
     "REFLECTANCE": ("BAND_REFLECTANCE", REFLECTANCE_UNIT),
 }
-_FOR_DISPLAY = ("DISPLAY", "SEAMLESS")
 _LISTED_FILE = re.compile(r"(DIM_.*|VOL_.*|(SPOT|PER)_(PROD|VOL))\.XML", re.I)
 _MAX_LIST_DEPTH = 3
 
@@ -95,7 +109,7 @@ def _listing_by_name(member: Member) -> Listing:
             time = datetime.strptime(stamp[1], "%Y%m%d%H%M%S")
             seconds = (time - datetime.min).total_seconds() + int(stamp[2]) / 10
     level = next((word for word in words if word in ("SEN", "PRJ", "ORT")), "")
-    return Listing(str(member), kind, title, "DIMAP", seconds=seconds, level=level)
+    return Listing(str(member), kind, title, VENDOR.family, seconds=seconds, level=level)
 
 
 def _listing(member: Member, root: Element) -> Listing:
@@ -140,7 +154,7 @@ def _measure(member: Member, root: Element) -> tuple[str, str] | None:
     if level in _MEASURES:
         return _MEASURES[level]
     if level:
-        if level not in _FOR_DISPLAY:
+        if level not in VENDOR.levels_without_radiance:
             notify_unscaled(member, f"has the unknown RADIOMETRIC_PROCESSING {level}")
     elif root.find(".//BAND_REFLECTANCE") is not None:
         notify_unscaled(member, "lacks RADIOMETRIC_PROCESSING, which says what a count means")
@@ -283,6 +297,39 @@ def _grid(member: Member, root: Element, tiles_grid: Grid) -> Grid:
     return Grid(tiles_grid.shape, Affine(width, 0, left, 0, -abs(height), top), crs, rpcs)
 
 
+def _band_terms(root: Element, band_id: str, band: BandInfo) -> BandTerms:
+    def figure(tag: str, name: str) -> float | None:
+        entries = (entry for entry in root.iter(tag) if text_of(entry, "BAND_ID") == band_id)
+        return next((number_or_none(text_of(entry, name)) for entry in entries), None)
+
+    terms = replace(
+        BandTerms.as_labelled(band), solar_irradiance=figure("BAND_SOLAR_IRRADIANCE", "VALUE")
+    )
+    gain, bias = figure("BAND_RADIANCE", "GAIN"), figure("BAND_RADIANCE", "BIAS")
+    if terms.reflectance and gain and gain > 0:  # here the gain applies to the reflectance
+        return replace(terms, radiance=(band.scale / gain, band.offset / gain + (bias or 0)))
+    return terms
+
+
+def _facts(root: Element, bands: Sequence[tuple[str, BandInfo]]) -> Facts:
+    """`bands` pairs the vendor's identifiers, such as B2, with what was read for them."""
+    places = root.iter("LOCATED_GEOMETRIC_VALUES")
+    centre = next((p for p in places if text_of(p, "LOCATION_TYPE") == "CENTER"), Element(""))
+    start = "T".join(filter(None, (text_of(root, f".//IMAGING_{k}") for k in ("DATE", "TIME"))))
+    return Facts(
+        family=VENDOR.family,
+        satellite=f"{text_of(root, './/MISSION')} {text_of(root, './/MISSION_INDEX')}".strip(),
+        level=text_of(root, ".//RADIOMETRIC_PROCESSING"),
+        time=time_or_none(text_of(centre, "TIME")) or time_or_none(start),
+        sun_elevation=number_or_none(text_of(centre, ".//SUN_ELEVATION")),
+        sun_azimuth=number_or_none(text_of(centre, ".//SUN_AZIMUTH")),
+        off_nadir=number_or_none(text_of(centre, ".//VIEWING_ANGLE")),
+        incidence=number_or_none(text_of(centre, ".//INCIDENCE_ANGLE")),
+        # No height is given, and AZIMUTH_ANGLE is the direction of the scan, not of the satellite.
+        bands={band.name: _band_terms(root, i, band) for i, band in bands if band.name},
+    )
+
+
 def _open(member: Member, root: Element) -> Source:
     with understanding(member):
         measure = _measure(member, root)
@@ -299,7 +346,7 @@ def _open(member: Member, root: Element) -> Source:
         # Pléiades Neo splits its bands over two sets of files. The set with red comes first.
         tile_sets.sort(key=lambda tile_set: all(band.name != "red" for band in tile_set.bands))
         image = stack(tile_sets)
-        image = replace(image, bands=with_facts(image.bands, facts.of_dimap(root, identified)))
+        image = replace(image, bands=with_facts(image.bands, _facts(root, identified)))
         stated = int(number_of(root, ".//RASTER_DIMENSIONS/NBANDS"))
         if stated != len(image.bands):
             notify(f"{member} has NBANDS {stated}, and its files hold {len(image.bands)} bands.")
@@ -308,3 +355,21 @@ def _open(member: Member, root: Element) -> Source:
     return replace(
         image, label=str(member), grid=grid, files=(*image.files, str(member))
     ).with_nodata(0 if nodata is None else nodata)  # 0 and 0.0 give the array different names
+
+
+VENDOR = Vendor(
+    family="DIMAP",
+    products=("Pléiades", "SPOT"),
+    metadata_name="DIM",
+    suffixes=(".xml",),
+    claims=lambda file: True,  # a volume's list may have any name
+    list_file=list_images,
+    list_delivery=file_by_file(is_image_file, list_images),
+    keys={
+        "gain": "Band_Radiance GAIN",
+        "irradiance": "Band_Solar_Irradiance",
+        "sun": "the centre's SUN_ELEVATION",
+        "time": "the centre's TIME",
+    },
+    levels_without_radiance={"DISPLAY": FOR_DISPLAY, "SEAMLESS": FOR_DISPLAY},
+)

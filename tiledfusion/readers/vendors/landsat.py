@@ -8,12 +8,25 @@ from functools import partial
 
 from tiledfusion.errors import InputError, notify
 from tiledfusion.readers.rasters.source import Source, stack
-from tiledfusion.readers.vendors import facts
 from tiledfusion.readers.vendors.delivery import Member
-from tiledfusion.readers.vendors.metadata import Record, read_record, understanding
+from tiledfusion.readers.vendors.metadata import (
+    Record,
+    notify_unscaled,
+    number_or_none,
+    read_record,
+    time_or_none,
+    understanding,
+)
 from tiledfusion.readers.vendors.orders import ImageKind, Listing
-from tiledfusion.readers.vendors.radiometry import notify_unscaled
-from tiledfusion.scene.acquisition import RADIANCE_UNIT, REFLECTANCE_UNIT, with_facts
+from tiledfusion.readers.vendors.vendor import Vendor
+from tiledfusion.scene.acquisition import (
+    RADIANCE_UNIT,
+    REFLECTANCE_UNIT,
+    BandTerms,
+    Facts,
+    Line,
+    with_facts,
+)
 from tiledfusion.scene.bands import BandInfo
 
 _PAN = 8
@@ -248,6 +261,36 @@ def _bands(scene: _Scene, names: dict[int, str]) -> list[BandInfo]:
     return bands
 
 
+def _line_at_zenith(record: Record, band: int) -> Line | None:
+    scale, offset = (
+        number_or_none(record.fields.get(f"REFLECTANCE_{term}_BAND_{band}"))
+        for term in ("MULT", "ADD")
+    )
+    return None if not scale or offset is None else (scale, offset)
+
+
+def _facts(scene: _Scene, record: Record, bands: dict[int, BandInfo]) -> Facts:
+    """`bands` is by Landsat's band numbers."""
+    fields, terms = record.fields, {}
+    for band_number, band in bands.items():
+        at_zenith = _line_at_zenith(record, band_number) if scene.level.startswith("L1") else None
+        terms[band.name or ""] = replace(
+            BandTerms.as_labelled(band), reflectance_at_zenith=at_zenith
+        )
+    time = "T".join(filter(None, map(fields.get, ("DATE_ACQUIRED", "SCENE_CENTER_TIME"))))
+    roll = number_or_none(fields.get("ROLL_ANGLE"))
+    return Facts(
+        family=VENDOR.family,
+        satellite=f"LANDSAT_{scene.satellite}" if scene.satellite else "",
+        level=scene.level,
+        time=time_or_none(time),
+        sun_elevation=number_or_none(fields.get("SUN_ELEVATION")),
+        sun_azimuth=number_or_none(fields.get("SUN_AZIMUTH")),
+        off_nadir=None if roll is None else abs(roll),
+        bands=terms,
+    )
+
+
 def _open(scene: _Scene, numbers: list[int]) -> Source:
     reflective = _band_names(scene, is_pan=numbers == [_PAN])
     names = {number: reflective[number] for number in numbers if number in reflective}
@@ -256,11 +299,30 @@ def _open(scene: _Scene, numbers: list[int]) -> Source:
     bands: Sequence[BandInfo] = _bands(scene, names)
     if scene.record:
         by_number = dict(zip(names, bands, strict=True))
-        known = facts.of_landsat(scene.record, scene.satellite, scene.level, by_number)
-        bands = with_facts(bands, known)
+        bands = with_facts(bands, _facts(scene, scene.record, by_number))
     sources = [
         replace(scene.files[number].open_image(), bands=(band,))
         for number, band in zip(names, bands, strict=True)
     ]
     image = stack(sources)
     return replace(image, files=(*image.files, str(scene.location))).with_nodata(0)
+
+
+VENDOR = Vendor(
+    family="Landsat",
+    products=("Landsat",),
+    metadata_name="MTL",
+    suffixes=("mtl.txt", "mtl.xml", "mtl.json"),
+    claims=is_metadata_file,
+    list_file=list_scene,
+    list_delivery=list_scenes,
+    keys={
+        "gain": "RADIANCE_MULT and RADIANCE_ADD",
+        "irradiance": "REFLECTANCE_MULT and REFLECTANCE_ADD",
+        "sun": "SUN_ELEVATION",
+    },
+    levels_without_radiance={
+        "L2": "is surface reflectance, which cannot be turned back into radiance"
+    },
+    has_irradiance=False,
+)

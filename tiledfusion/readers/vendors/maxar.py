@@ -1,25 +1,31 @@
 """Maxar products (WorldView, GeoEye, QuickBird): an .IMD or an .XML file for each image."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from statistics import fmean
 
 from tiledfusion.errors import InputError, notify
 from tiledfusion.readers.rasters.source import Source, mosaic
-from tiledfusion.readers.vendors import facts, maxar_grid
+from tiledfusion.readers.vendors import maxar_grid
 from tiledfusion.readers.vendors.delivery import Member
+from tiledfusion.readers.vendors.maxar_tables import published
 from tiledfusion.readers.vendors.metadata import (
     Fields,
     Record,
     decode,
+    notify_unscaled,
+    number_or_none,
     read_record,
     read_xml,
     record_of_xml,
+    time_or_none,
     understanding,
 )
 from tiledfusion.readers.vendors.orders import ImageKind, Listing
-from tiledfusion.readers.vendors.radiometry import notify_unscaled
-from tiledfusion.scene.acquisition import RADIANCE_UNIT, with_facts
+from tiledfusion.readers.vendors.vendor import FOR_DISPLAY, Vendor, file_by_file
+from tiledfusion.scene.acquisition import RADIANCE_UNIT, BandTerms, Facts, with_facts
 from tiledfusion.scene.bands import BandInfo
 
 _NAMES = {
@@ -131,7 +137,7 @@ def list_images(member: Member) -> list[Listing]:
         str(description.file if description else member),
         ImageKind(letter),
         stem,
-        "Maxar",
+        VENDOR.family,
         seconds=_seconds(name) if name else None,
         level=(name["level"] or "") if name else "",
         order=part[1] if part else "",
@@ -211,7 +217,43 @@ def _bands(description: Record) -> tuple[BandInfo, ...]:
         bands.append(band)
     if lacking:
         notify_unscaled(description.file, f"has no {', '.join(lacking)}")
-    return with_facts(bands, facts.of_maxar(description, bands))
+    return with_facts(bands, _facts(description, bands))
+
+
+def _band_terms(satellite: str, band: BandInfo) -> BandTerms:
+    terms, figures = BandTerms.as_labelled(band), published(satellite, band.name or "")
+    if figures is None:
+        return terms
+    radiance = (band.scale * figures.gain, figures.offset) if terms.radiance else None
+    return replace(terms, radiance=radiance, solar_irradiance=figures.solar_irradiance)
+
+
+def _facts(description: Record, bands: Sequence[BandInfo]) -> Facts:
+    fields = description.fields
+
+    def angle(name: str) -> float | None:
+        return number_or_none(
+            fields.get(f"mean{name}") or fields.get(name)
+        )  # old files have no "mean"
+
+    satellite, elevation = fields.get("satId").upper(), angle("SatEl")
+    corners = [number_or_none(fields.get(f"{corner}HAE")) for corner in ("UL", "UR", "LR", "LL")]
+    heights = [height for height in corners if height is not None]
+    enhancement = fields.get("radiometricEnhancement").upper()
+    return Facts(
+        family=VENDOR.family,
+        satellite=satellite,
+        level="" if re.fullmatch("OFF|NONE", enhancement) else enhancement,
+        time=time_or_none(fields.get("firstLineTime"))
+        or time_or_none(fields.get("earliestAcqTime")),
+        sun_elevation=angle("SunEl"),
+        sun_azimuth=angle("SunAz"),
+        off_nadir=angle("OffNadirViewAngle"),
+        incidence=None if elevation is None else round(90 - elevation, 6),
+        view_azimuth=angle("SatAz"),
+        height=fmean(heights) if heights else None,
+        bands={band.name or "": _band_terms(satellite, band) for band in bands},
+    )
 
 
 def _open(description: Record, level: str) -> Source:
@@ -237,3 +279,25 @@ def _open(description: Record, level: str) -> Source:
     return replace(
         image, label=str(member), grid=grid, bands=bands, files=(*image.files, str(member))
     ).with_nodata(0)
+
+
+VENDOR = Vendor(
+    family="Maxar",
+    products=("Maxar",),
+    metadata_name="IMD",
+    suffixes=(".imd", ".til", ".xml"),
+    claims=lambda file: not file.basename.lower().endswith(".xml") or is_xml_twin(file),
+    list_file=list_images,
+    list_delivery=file_by_file(is_image_file, list_images),
+    keys={
+        "gain": "absCalFactor and effectiveBandwidth",
+        "irradiance": "the solar irradiance, which tiledfusion's tables lack for this satellite",
+        "sun": "meanSunEl",
+        "time": "firstLineTime",
+    },
+    levels_without_radiance={
+        "DRA": FOR_DISPLAY,
+        "STRETCHED": FOR_DISPLAY,
+        "ACOMP": "is surface reflectance already, in counts whose factor the IMD does not give",
+    },
+)

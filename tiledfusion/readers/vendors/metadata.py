@@ -10,12 +10,13 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from xml.etree.ElementTree import Element, ParseError
 
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import fromstring
 
-from tiledfusion.errors import InputError
+from tiledfusion.errors import InputError, notify
 from tiledfusion.readers.vendors.delivery import Member
 
 _ENCODING_MARKS = [
@@ -81,6 +82,22 @@ def number(text: str | None, name: str) -> float:
     if not math.isfinite(value):
         raise ValueError(f"{name} is {text!r}, not a number" if text else f"{name} is missing")
     return value
+
+
+def number_or_none(text: str) -> float | None:
+    """For an acquisition's facts. A fusion needs none, and whatever needs one later says so."""
+    try:
+        return number(text, "")
+    except ValueError:
+        return None
+
+
+def time_or_none(text: str) -> datetime | None:
+    try:
+        time = datetime.fromisoformat(text.upper().replace("_", "-"))  # old IMD files have 2008_05
+    except ValueError:
+        return None
+    return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
 
 
 def number_of(element: Element, path: str) -> float:
@@ -194,3 +211,11 @@ def understanding(member: Member) -> Iterator[None]:
         raise InputError(f"{member} lacks the field {error}.") from error
     except ValueError as error:
         raise InputError(f"{member} cannot be understood: {error}.") from error
+
+
+def notify_unscaled(metadata: Member, reason: str) -> None:
+    """Say why counts get no scale. `reason` continues a sentence that starts with the file."""
+    notify(
+        f"{metadata} {reason}: the counts get no scale or unit, so they cannot be converted to "
+        "radiance or reflectance."
+    )

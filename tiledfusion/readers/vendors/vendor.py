@@ -1,0 +1,34 @@
+"""All that the rest of the package knows of a vendor."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from tiledfusion.readers.vendors.delivery import Member
+from tiledfusion.readers.vendors.orders import Listing
+
+FOR_DISPLAY = "is stretched for display, and has no physical scale"
+
+
+@dataclass(frozen=True)
+class Vendor:
+    family: str  # as in the `Facts` of its images, which outputs store
+    products: tuple[str, ...]  # what messages call them
+    metadata_name: str  # and their metadata file
+    suffixes: tuple[str, ...]  # of the files that a user may name for a product, in lower case
+    claims: Callable[[Member], bool]  # whether a file that was named is this vendor's
+    list_file: Callable[[Member], list[Listing]]  # the images of such a file
+    list_delivery: Callable[[Sequence[Member]], list[Listing]]  # its images among any files
+    # What the metadata calls the "gain", "irradiance", "sun" and "time" that a conversion needs.
+    keys: Mapping[str, str] = field(default_factory=dict)
+    # By the start of the level's name: the rest of a sentence that begins with the product.
+    levels_without_radiance: Mapping[str, str] = field(default_factory=dict)
+    has_irradiance: bool = True  # if not, reflectance needs `BandTerms.reflectance_at_zenith`
+
+
+def file_by_file(
+    describes_image: Callable[[Member], bool], list_file: Callable[[Member], list[Listing]]
+) -> Callable[[Sequence[Member]], list[Listing]]:
+    """`list_delivery`, where each image has a metadata file of its own."""
+    return lambda files: [
+        image for file in files if describes_image(file) for image in list_file(file)
+    ]
