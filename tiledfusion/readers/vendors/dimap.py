@@ -23,7 +23,6 @@ from tiledfusion.geometry.grid import Grid
 from tiledfusion.readers.rasters.source import Source, mosaic, stack
 from tiledfusion.readers.vendors.delivery import Member, is_local
 from tiledfusion.readers.vendors.metadata import (
-    notify_unscaled,
     number,
     number_of,
     number_or_none,
@@ -33,7 +32,7 @@ from tiledfusion.readers.vendors.metadata import (
     understanding,
 )
 from tiledfusion.readers.vendors.orders import ImageKind, Listing
-from tiledfusion.readers.vendors.vendor import FOR_DISPLAY, Vendor, file_by_file
+from tiledfusion.readers.vendors.vendor import FOR_DISPLAY, Vendor, file_by_file, notify_unscaled
 from tiledfusion.scene.acquisition import (
     RADIANCE_UNIT,
     REFLECTANCE_UNIT,
@@ -315,12 +314,12 @@ def _facts(root: Element, bands: Sequence[tuple[str, BandInfo]]) -> Facts:
     """`bands` pairs the vendor's identifiers, such as B2, with what was read for them."""
     places = root.iter("LOCATED_GEOMETRIC_VALUES")
     centre = next((p for p in places if text_of(p, "LOCATION_TYPE") == "CENTER"), Element(""))
-    start = "T".join(filter(None, (text_of(root, f".//IMAGING_{k}") for k in ("DATE", "TIME"))))
+    start = text_of(root, ".//IMAGING_DATE"), text_of(root, ".//IMAGING_TIME")
     return Facts(
         family=VENDOR.family,
         satellite=f"{text_of(root, './/MISSION')} {text_of(root, './/MISSION_INDEX')}".strip(),
         level=text_of(root, ".//RADIOMETRIC_PROCESSING"),
-        time=time_or_none(text_of(centre, "TIME")) or time_or_none(start),
+        time=time_or_none(text_of(centre, "TIME")) or time_or_none(*start),
         sun_elevation=number_or_none(text_of(centre, ".//SUN_ELEVATION")),
         sun_azimuth=number_or_none(text_of(centre, ".//SUN_AZIMUTH")),
         off_nadir=number_or_none(text_of(centre, ".//VIEWING_ANGLE")),

@@ -9,22 +9,14 @@ from functools import partial
 from tiledfusion.errors import InputError, notify
 from tiledfusion.readers.rasters.source import Source, stack
 from tiledfusion.readers.vendors.delivery import Member
-from tiledfusion.readers.vendors.metadata import (
-    Record,
-    notify_unscaled,
-    number_or_none,
-    read_record,
-    time_or_none,
-    understanding,
-)
+from tiledfusion.readers.vendors.metadata import Record, read_record, understanding
 from tiledfusion.readers.vendors.orders import ImageKind, Listing
-from tiledfusion.readers.vendors.vendor import Vendor
+from tiledfusion.readers.vendors.vendor import Vendor, notify_unscaled
 from tiledfusion.scene.acquisition import (
     RADIANCE_UNIT,
     REFLECTANCE_UNIT,
     BandTerms,
     Facts,
-    Line,
     with_facts,
 )
 from tiledfusion.scene.bands import BandInfo
@@ -261,31 +253,24 @@ def _bands(scene: _Scene, names: dict[int, str]) -> list[BandInfo]:
     return bands
 
 
-def _line_at_zenith(record: Record, band: int) -> Line | None:
-    scale, offset = (
-        number_or_none(record.fields.get(f"REFLECTANCE_{term}_BAND_{band}"))
-        for term in ("MULT", "ADD")
-    )
-    return None if not scale or offset is None else (scale, offset)
-
-
 def _facts(scene: _Scene, record: Record, bands: dict[int, BandInfo]) -> Facts:
     """`bands` is by Landsat's band numbers."""
     fields, terms = record.fields, {}
     for band_number, band in bands.items():
-        at_zenith = _line_at_zenith(record, band_number) if scene.level.startswith("L1") else None
-        terms[band.name or ""] = replace(
-            BandTerms.as_labelled(band), reflectance_at_zenith=at_zenith
-        )
-    time = "T".join(filter(None, map(fields.get, ("DATE_ACQUIRED", "SCENE_CENTER_TIME"))))
-    roll = number_or_none(fields.get("ROLL_ANGLE"))
+        scale = fields.number_or_none(f"REFLECTANCE_MULT_BAND_{band_number}")
+        offset = fields.number_or_none(f"REFLECTANCE_ADD_BAND_{band_number}")
+        labelled = BandTerms.as_labelled(band)
+        if scene.level.startswith("L1") and scale and offset is not None:
+            labelled = replace(labelled, reflectance_at_zenith=(scale, offset))
+        terms[band.name or ""] = labelled
+    roll = fields.number_or_none("ROLL_ANGLE")
     return Facts(
         family=VENDOR.family,
         satellite=f"LANDSAT_{scene.satellite}" if scene.satellite else "",
         level=scene.level,
-        time=time_or_none(time),
-        sun_elevation=number_or_none(fields.get("SUN_ELEVATION")),
-        sun_azimuth=number_or_none(fields.get("SUN_AZIMUTH")),
+        time=fields.time_or_none("DATE_ACQUIRED", "SCENE_CENTER_TIME"),
+        sun_elevation=fields.number_or_none("SUN_ELEVATION"),
+        sun_azimuth=fields.number_or_none("SUN_AZIMUTH"),
         off_nadir=None if roll is None else abs(roll),
         bands=terms,
     )

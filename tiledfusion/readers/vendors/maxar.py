@@ -15,16 +15,13 @@ from tiledfusion.readers.vendors.metadata import (
     Fields,
     Record,
     decode,
-    notify_unscaled,
-    number_or_none,
     read_record,
     read_xml,
     record_of_xml,
-    time_or_none,
     understanding,
 )
 from tiledfusion.readers.vendors.orders import ImageKind, Listing
-from tiledfusion.readers.vendors.vendor import FOR_DISPLAY, Vendor, file_by_file
+from tiledfusion.readers.vendors.vendor import FOR_DISPLAY, Vendor, file_by_file, notify_unscaled
 from tiledfusion.scene.acquisition import RADIANCE_UNIT, BandTerms, Facts, with_facts
 from tiledfusion.scene.bands import BandInfo
 
@@ -232,20 +229,18 @@ def _facts(description: Record, bands: Sequence[BandInfo]) -> Facts:
     fields = description.fields
 
     def angle(name: str) -> float | None:
-        return number_or_none(
-            fields.get(f"mean{name}") or fields.get(name)
-        )  # old files have no "mean"
+        key = f"mean{name}"
+        return fields.number_or_none(key if key in fields else name)  # old files have no "mean"
 
     satellite, elevation = fields.get("satId").upper(), angle("SatEl")
-    corners = [number_or_none(fields.get(f"{corner}HAE")) for corner in ("UL", "UR", "LR", "LL")]
+    corners = [fields.number_or_none(f"{corner}HAE") for corner in ("UL", "UR", "LR", "LL")]
     heights = [height for height in corners if height is not None]
     enhancement = fields.get("radiometricEnhancement").upper()
     return Facts(
         family=VENDOR.family,
         satellite=satellite,
         level="" if re.fullmatch("OFF|NONE", enhancement) else enhancement,
-        time=time_or_none(fields.get("firstLineTime"))
-        or time_or_none(fields.get("earliestAcqTime")),
+        time=fields.time_or_none("firstLineTime") or fields.time_or_none("earliestAcqTime"),
         sun_elevation=angle("SunEl"),
         sun_azimuth=angle("SunAz"),
         off_nadir=angle("OffNadirViewAngle"),

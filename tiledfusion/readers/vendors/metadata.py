@@ -16,7 +16,7 @@ from xml.etree.ElementTree import Element, ParseError
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import fromstring
 
-from tiledfusion.errors import InputError, notify
+from tiledfusion.errors import InputError
 from tiledfusion.readers.vendors.delivery import Member
 
 _ENCODING_MARKS = [
@@ -92,7 +92,9 @@ def number_or_none(text: str) -> float | None:
         return None
 
 
-def time_or_none(text: str) -> datetime | None:
+def time_or_none(*parts: str) -> datetime | None:
+    """From one text, or from a date and a time of day."""
+    text = "T".join(filter(None, parts))
     try:
         time = datetime.fromisoformat(text.upper().replace("_", "-"))  # old IMD files have 2008_05
     except ValueError:
@@ -128,6 +130,12 @@ class Fields:
 
     def number(self, key: str) -> float:
         return number(self[key], key)
+
+    def number_or_none(self, key: str) -> float | None:
+        return number_or_none(self.get(key))
+
+    def time_or_none(self, *keys: str) -> datetime | None:
+        return time_or_none(*map(self.get, keys))
 
 
 @dataclass(frozen=True)
@@ -211,11 +219,3 @@ def understanding(member: Member) -> Iterator[None]:
         raise InputError(f"{member} lacks the field {error}.") from error
     except ValueError as error:
         raise InputError(f"{member} cannot be understood: {error}.") from error
-
-
-def notify_unscaled(metadata: Member, reason: str) -> None:
-    """Say why counts get no scale. `reason` continues a sentence that starts with the file."""
-    notify(
-        f"{metadata} {reason}: the counts get no scale or unit, so they cannot be converted to "
-        "radiance or reflectance."
-    )

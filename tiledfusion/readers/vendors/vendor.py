@@ -1,8 +1,9 @@
-"""All that the rest of the package knows of a vendor."""
+"""All that the rest of the package knows of a vendor, and what the vendors' modules share."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from tiledfusion.errors import notify
 from tiledfusion.readers.vendors.delivery import Member
 from tiledfusion.readers.vendors.orders import Listing
 
@@ -32,3 +33,11 @@ def file_by_file(
     return lambda files: [
         image for file in files if describes_image(file) for image in list_file(file)
     ]
+
+
+def notify_unscaled(metadata: Member, reason: str) -> None:
+    """Say why counts get no scale. `reason` continues a sentence that starts with the file."""
+    notify(
+        f"{metadata} {reason}: the counts get no scale or unit, so they cannot be converted to "
+        "radiance or reflectance."
+    )
