@@ -19,7 +19,7 @@ def test_an_address_holds_no_credentials():
     address = Address.parse("https://me:secret@host/a%20b/c.zip?sig=secret")
     assert b"secret" not in pickle.dumps(address)
     assert str(address.with_name("d e.tif")) == "https://host/a%20b/d%20e.tif"
-    assert (Address.parse("gcs://bucket/") / "a b").gdal_name == "/vsigs/bucket/a b"
+    assert str(Address.parse("gcs://bucket/") / "a b") == "gs://bucket/a b"
     with pytest.raises(tf.InputError, match="Give s3://bucket/a without a login"):
         Address.parse("s3://key:secret@bucket/a")
 

@@ -75,7 +75,3 @@ class Address:
     def path(self) -> str:
         """What its fsspec file system calls it."""
         return str(self) if self.is_web else f"{self.bucket}/{self.key}".removesuffix("/")
-
-    @property
-    def gdal_name(self) -> str:
-        return f"/vsicurl/{self}" if self.is_web else f"/vsi{self.scheme}/{self.path}"

@@ -38,14 +38,14 @@ class Denied(StoreError, PermissionError):
     """Status 401 or 403, or no credentials."""
 
 
-def _chain(error: BaseException | None) -> Iterator[BaseException]:
+def causes_of(error: BaseException | None) -> Iterator[BaseException]:
     while error is not None:
         yield error
         error = error.__cause__
 
 
 def _status_and_code(error: BaseException) -> tuple[int | None, str]:
-    for link in _chain(error):
+    for link in causes_of(error):
         if isinstance(response := getattr(link, "response", None), dict):  # botocore
             status = response.get("ResponseMetadata", {}).get("HTTPStatusCode")
             return status, str(response.get("Error", {}).get("Code", ""))
@@ -56,7 +56,9 @@ def _status_and_code(error: BaseException) -> tuple[int | None, str]:
 
 
 def _is_kind(error: BaseException, names: re.Pattern) -> bool:
-    return any(names.search(kind.__name__) for link in _chain(error) for kind in type(link).mro())
+    return any(
+        names.search(kind.__name__) for link in causes_of(error) for kind in type(link).mro()
+    )
 
 
 def _without_secrets(text: str) -> str:

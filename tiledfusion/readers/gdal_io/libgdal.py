@@ -100,13 +100,13 @@ def _headers(address: str) -> dict[str, str]:
     return headers
 
 
-def version_of(address: str, settings: dict[str, Any] | None = None) -> tuple:
+def version_of(address: str, settings: dict[str, Any]) -> tuple:
     """The size, the ETag or else the time, and a hash of the first bytes. Empty if unreadable.
 
     The hash tells apart files whose addresses differ only in their queries.
     """
     library = gdal()
-    settings = network_settings() | (settings or {})
+    settings = network_settings() | settings
     with rasterio.Env(**{**settings, "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"}):
         forget(address)
         file = library.VSIFOpenL(address.encode(), b"rb")

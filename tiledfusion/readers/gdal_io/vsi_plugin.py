@@ -27,7 +27,7 @@ from tiledfusion.readers.gdal_io.libgdal import gdal
 from tiledfusion.readers.gdal_io.names import in_archive, link_in
 from tiledfusion.storage.cached_file import CachedFile, Seekable
 from tiledfusion.storage.reading import Link, ObjectFacts, facts_of, names_under
-from tiledfusion.storage.retries import Denied, NotFound
+from tiledfusion.storage.retries import Denied, NotFound, causes_of
 
 _PREFIX = b"/vsirelay/"
 _EMPTY_FILE = b"/vsimem/tiledfusion-empty"
@@ -171,9 +171,7 @@ def visiting(name: str, versions: str | None = None) -> Iterator[Visit]:
     try:
         yield visit
     except Exception as error:
-        root: BaseException = error
-        while root.__cause__ is not None:
-            root = root.__cause__
+        *_, root = causes_of(error)
         if hasattr(root, "errmsg"):  # GDAL's own error
             root.errmsg = visit.in_plain_words(root.errmsg)
         elif root.args and isinstance(root.args[0], str):

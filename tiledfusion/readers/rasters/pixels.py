@@ -37,7 +37,7 @@ from tiledfusion.readers.gdal_io.names import (
 from tiledfusion.readers.rasters import kept_chunks
 from tiledfusion.redaction import redacted, redacted_about
 from tiledfusion.scene.float_nodata import matches_nodata
-from tiledfusion.storage.retries import StoreError
+from tiledfusion.storage.retries import StoreError, causes_of
 
 _CHUNK = 1024  # pixels a side, for one band
 _STRIP_SAMPLES = 1 << 23
@@ -88,9 +88,8 @@ def reading(
 
 def cause_of(error: BaseException, name: str = "") -> str:
     """GDAL's message about the file `name`, which rasterio keeps last in the chain of causes."""
-    while error.__cause__ is not None:
-        error = error.__cause__
-    return redacted_about(name, str(error)).strip().rstrip(".")
+    *_, root = causes_of(error)
+    return redacted_about(name, str(root)).strip().rstrip(".")
 
 
 def shown_cause(error: Exception, name: str) -> Exception | None:

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from rasterio.env import getenv, hasenv
@@ -17,10 +16,10 @@ from tiledfusion.readers.gdal_io.names import (
     link_in,
     local_file_in,
 )
+from tiledfusion.storage.overlapping import in_order
 from tiledfusion.storage.reading import facts_of
 from tiledfusion.storage.retries import Denied, NotFound
-
-_REQUESTS_AT_ONCE = 8
+from tiledfusion.storage.services import REQUESTS_AT_ONCE
 
 
 def file_stamp(name: str | Path) -> tuple:
@@ -42,7 +41,7 @@ def _local_version(name: str) -> tuple:
     return file_stamp(path)
 
 
-def _remote_version(address: str, settings: dict | None = None) -> tuple:
+def _remote_version(address: str, settings: dict) -> tuple:
     link = link_in(address)
     if link is None:
         return libgdal.version_of(address, settings)
@@ -53,12 +52,10 @@ def _remote_version(address: str, settings: dict | None = None) -> tuple:
 
 
 def _remote_versions(addresses: list[str]) -> dict[str, tuple]:
-    if len(addresses) < _REQUESTS_AT_ONCE:
-        return {address: _remote_version(address) for address in addresses}
-    settings = getenv() if hasenv() else {}  # they are the calling thread's alone
-    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
-        versions = pool.map(lambda address: _remote_version(address, settings), addresses)
-        return dict(zip(addresses, versions, strict=True))
+    at_once = REQUESTS_AT_ONCE if len(addresses) >= REQUESTS_AT_ONCE else 1
+    settings = getenv() if hasenv() and at_once > 1 else {}  # they are the calling thread's alone
+    versions = in_order(lambda address: _remote_version(address, settings), addresses, at_once)
+    return dict(zip(addresses, versions, strict=True))
 
 
 def _address_to_ask(name: str, is_relayed: bool) -> str | None:
