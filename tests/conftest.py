@@ -1,6 +1,7 @@
 # ruff: noqa: E402 (libraries read the environment as they load)
 import contextlib
 import gc
+import inspect
 import io
 import os
 import signal
@@ -39,6 +40,25 @@ from tiledfusion.storage import retries
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=12, database=None)
 settings.load_profile("quick")
+
+# A test is slow if it needs one of these fixtures, or if its own code uses one of these names.
+SLOW_FIXTURES = {
+    "cluster",
+    "first_release",
+    "local_cluster",
+    "long_run",
+    "s3_server",
+    "second_release",
+}
+SLOW_NAMES = {"subprocess", "forked", "running", "LocalCluster"}
+
+
+def pytest_itemcollected(item):
+    if not isinstance(item, pytest.Function):
+        return
+    names = inspect.unwrap(item.function).__code__.co_names
+    if SLOW_FIXTURES.intersection(item.fixturenames) or SLOW_NAMES.intersection(names):
+        item.add_marker(pytest.mark.slow)
 
 
 def pytest_collection_finish():
