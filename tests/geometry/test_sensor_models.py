@@ -5,6 +5,7 @@ import pytest
 import rasterio
 import rioxarray
 from affine import Affine
+from packaging.version import Version
 from rasterio import warp
 from rasterio.control import GroundControlPoint
 from rasterio.rpc import RPC
@@ -99,6 +100,12 @@ def test_gcps_in_degrees_against_a_mapped_pan(with_gcps):
     assert offset(pan, ms) == [32, 16]
 
 
+@pytest.mark.xfail(
+    Version(rioxarray.__version__) >= Version("0.21"),
+    reason="rioxarray gives a file with RPCs no x and y",
+    raises=AssertionError,
+    strict=True,
+)
 def test_rpcs_outdo_world_files_in_pixels(tmp_path, fuse, out):
     paths = []
     for name, pixels, step, down in zip(("pan", "ms"), counts(), (1, 4), (0, 1.25), strict=True):
