@@ -13,7 +13,7 @@ from tiledfusion.jobs import arguments
 from tiledfusion.jobs.arguments import Affine, Bands, Parameter, PathLike, WindowLike
 from tiledfusion.jobs.finishing import Numbers
 from tiledfusion.jobs.fusion_run import FusionOptions, FusionRun, Output
-from tiledfusion.jobs.overview import Overview
+from tiledfusion.jobs.overview import RunSummary
 from tiledfusion.jobs.request import Request
 from tiledfusion.jobs.scheduling import running_on
 from tiledfusion.mapping.area.area import Aoi
@@ -214,7 +214,7 @@ def info(
     halo: int | None = None,
     workers: int | None = None,
     memory_limit: float | str | None = None,
-) -> Overview:
+) -> RunSummary:
     """What `fuse` would find, measure and plan with the same arguments."""
     options = FusionOptions.of(
         param=param,

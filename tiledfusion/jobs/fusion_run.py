@@ -310,8 +310,8 @@ class FusionRun:
             self._report(f"Wrote {output.path} in {time.monotonic() - started:.1f} s.")
         return is_written
 
-    def overview(self, parts: Parts | None = None) -> overview.Overview:
+    def overview(self, parts: Parts | None = None) -> overview.RunSummary:
         calibration = self._selection.fused_calibration
         facts = overview.facts(self._scene, calibration, self._method, self._plan, self._finishing)
         on_cluster = cluster.active_client() is not None
-        return overview.Overview(facts, overview.summary(facts, calibration, on_cluster, parts))
+        return overview.RunSummary(facts, overview.summary(facts, calibration, on_cluster, parts))

@@ -16,7 +16,7 @@ from tiledfusion.writers.workspace.image import Parts
 
 
 @dataclass(frozen=True)
-class Overview:
+class RunSummary:
     facts: dict[str, Any]  # for JSON
     text: str  # for people
 

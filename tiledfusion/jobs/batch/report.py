@@ -13,7 +13,7 @@ Status = Literal["done", "resumed", "skipped", "failed", "to do", "to resume", "
 
 
 @dataclass(frozen=True, kw_only=True)
-class Outcome:
+class SceneOutcome:
     name: str
     status: Status
     inputs: tuple[str, ...]
@@ -26,11 +26,11 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Report:
-    scenes: list[Outcome]
+    scenes: list[SceneOutcome]
     shard: tuple[int, int] | None
 
     @property
-    def failures(self) -> list[Outcome]:
+    def failures(self) -> list[SceneOutcome]:
         return [scene for scene in self.scenes if scene.status == "failed"]
 
     @property

@@ -20,8 +20,8 @@ from tiledfusion.files import naming_failures
 from tiledfusion.fusion.pansharpen import DEFAULT_METHOD
 from tiledfusion.jobs import arguments, scheduling
 from tiledfusion.jobs.arguments import Affine, Bands, PathLike, WindowLike
-from tiledfusion.jobs.batch.report import Outcome, Report, Status
-from tiledfusion.jobs.batch.scene_list import Entry, find_scenes, shard_of
+from tiledfusion.jobs.batch.report import Report, SceneOutcome, Status
+from tiledfusion.jobs.batch.scene_list import ListedScene, find_scenes, shard_of
 from tiledfusion.jobs.fusion_run import FusionOptions, FusionRun, Output
 from tiledfusion.jobs.request import Request
 from tiledfusion.methods import find_method
@@ -50,7 +50,7 @@ class _Progress:
 
 
 @dataclass(frozen=True)
-class _Batch:
+class _BatchRun:
     """What all the scenes share."""
 
     request: Request  # without inputs
@@ -60,11 +60,11 @@ class _Batch:
     overwrite: bool
     resume: bool
 
-    def _output(self, entry: Entry) -> Output:
+    def _output(self, entry: ListedScene) -> Output:
         path = target_of(self.folder / f"{entry.name}{self.format.suffix}")
         return Output(path=path, format=self.format, overwrite=self.overwrite, resume=self.resume)
 
-    def planned(self, entry: Entry) -> Outcome:
+    def planned(self, entry: ListedScene) -> SceneOutcome:
         """What a run would do, judged by the names in the folder alone."""
         output = self._output(entry)
         status: Status = "to do"
@@ -74,7 +74,7 @@ class _Batch:
             status = "exists"
         elif output.resume and workspace.was_interrupted(output.path):
             status = "to resume"
-        return Outcome(
+        return SceneOutcome(
             name=entry.name,
             status=status,
             inputs=entry.shown_inputs,
@@ -83,7 +83,7 @@ class _Batch:
             error=entry.problem or None,
         )
 
-    def _write(self, entry: Entry) -> Status:
+    def _write(self, entry: ListedScene) -> Status:
         if entry.problem:
             raise InputError(entry.problem)
         request = replace(self.request, inputs=entry.inputs, acquisition=entry.acquisition)
@@ -105,7 +105,7 @@ class _Batch:
             return "done"
         return "resumed" if was_interrupted else "done"
 
-    def fused(self, entry: Entry, progress: _Progress) -> Outcome:
+    def fused(self, entry: ListedScene, progress: _Progress) -> SceneOutcome:
         """Any failure is this scene's alone, and becomes part of its outcome."""
         notices, started, output = list[str](), time.monotonic(), self._output(entry).path
 
@@ -119,7 +119,7 @@ class _Batch:
         except Exception as failure:
             status, error = "failed", describe_failure(failure)
         progress.advance(entry.name, 1)
-        return Outcome(
+        return SceneOutcome(
             name=entry.name,
             status=status,
             inputs=entry.shown_inputs,
@@ -170,7 +170,7 @@ def _make_folder(folder: Location) -> None:
         raise InputError(f"Cannot make the folder {folder}: {error.strerror}.") from error
 
 
-def _run(job: _Batch, entries: list[Entry]) -> list[Outcome]:
+def _run(job: _BatchRun, entries: list[ListedScene]) -> list[SceneOutcome]:
     options, by_name = job.options, {}
     with scheduling.running_on(options.workers, options.scheduler, options.scheduler_timeout):
         if client := cluster.active_client():
@@ -223,7 +223,7 @@ def batch(
     folder, shard = _folder_at(output), _checked_shard(shard)
     file_format = Format.of(folder / "scene", format, compress, arguments.mapping("co", co))
     _check_shared_options(request, options)
-    job = _Batch(request, options, folder, file_format, overwrite, resume or not overwrite)
+    job = _BatchRun(request, options, folder, file_format, overwrite, resume or not overwrite)
 
     entries = find_scenes([os.fspath(name) for name in inputs], acquisition, str(folder))
     entries = shard_of(entries, *shard) if shard else entries

@@ -24,7 +24,7 @@ _LONGEST_NAME = 180  # characters, which leaves room for suffixes within a file 
 
 
 @dataclass(frozen=True)
-class Entry:
+class ListedScene:
     """One scene of a batch, or something that should have been one and why it is not."""
 
     inputs: tuple[str, ...]  # as `fuse` takes them
@@ -74,7 +74,7 @@ class _Finder:
         self._wanted, self._output_folder = wanted, output_folder
         self._acquisitions = cache(list_acquisitions)
 
-    def _of_order(self, order: str, kept: Sequence[Acquisition] | None = None) -> list[Entry]:
+    def _of_order(self, order: str, kept: Sequence[Acquisition] | None = None) -> list[ListedScene]:
         """All of an order's acquisitions, or those that are `kept`."""
         found = self._acquisitions(order)
         if self._wanted is not None:
@@ -83,13 +83,18 @@ class _Finder:
             chosen = [item for item in found if not _is_sharpened(item)] or found
         if kept is not None:
             chosen = [item for item in chosen if _images_of(item) in map(_images_of, kept)]
-        return [Entry((order,), found.index(item) + 1, item.title, item.problem) for item in chosen]
+        return [
+            ListedScene((order,), found.index(item) + 1, item.title, item.problem)
+            for item in chosen
+        ]
 
-    def _or_problem(self, order: str, kept: Sequence[Acquisition] | None = None) -> list[Entry]:
+    def _or_problem(
+        self, order: str, kept: Sequence[Acquisition] | None = None
+    ) -> list[ListedScene]:
         try:
             return self._of_order(order, kept)
         except InputError as error:
-            return [Entry((order,), problem=str(error))]
+            return [ListedScene((order,), problem=str(error))]
 
     def _has_no_delivery(self, archive: str) -> bool:
         try:
@@ -98,7 +103,7 @@ class _Finder:
             return isinstance(error, NoDelivery)
         return False
 
-    def _in_folder(self, folder: str, files: list[str]) -> list[Entry]:
+    def _in_folder(self, folder: str, files: list[str]) -> list[ListedScene]:
         """Unpacked orders and archives, at any depth."""
         try:
             found = self._acquisitions(folder)
@@ -119,7 +124,9 @@ class _Finder:
             self._notice_other_folders(folder, files, entries)
         return entries
 
-    def _notice_other_folders(self, folder: str, files: list[str], entries: list[Entry]) -> None:
+    def _notice_other_folders(
+        self, folder: str, files: list[str], entries: list[ListedScene]
+    ) -> None:
         relative = (name.removeprefix(f"{folder}/") for name in files)
         for child in sorted({name.partition("/")[0] for name in relative if "/" in name}):
             path = f"{folder}/{child}"
@@ -127,15 +134,15 @@ class _Finder:
             if not any(_holds(path, other) for other in used):
                 notify(f"{path} holds no delivery, and is left out.")
 
-    def in_source(self, source: str) -> list[Entry]:
+    def in_source(self, source: str) -> list[ListedScene]:
         """A folder, an archive or a metadata file."""
         try:
             files = files_in(source)
             return (files and self._in_folder(source, files)) or self._of_order(source)
         except InputError as error:
-            return [Entry((source,), problem=str(error))]
+            return [ListedScene((source,), problem=str(error))]
 
-    def in_list(self, path: str) -> Iterator[Entry]:
+    def in_list(self, path: str) -> Iterator[ListedScene]:
         """Each line is a source, or a pan and its MS files. Names start from the list's folder."""
         folder = posixpath.dirname(path)
         for line in map(str.strip, read_text(path).splitlines()):
@@ -143,7 +150,7 @@ class _Finder:
                 continue
             is_one_name = os.access(_located(line, folder), os.F_OK)
             names = [_located(word, folder) for word in ([line] if is_one_name else _words(line))]
-            yield from self.in_source(names[0]) if len(names) == 1 else [Entry(tuple(names))]
+            yield from self.in_source(names[0]) if len(names) == 1 else [ListedScene(tuple(names))]
 
 
 def _words(line: str) -> list[str]:
@@ -159,7 +166,7 @@ def _is_list(name: str) -> bool:
     return name.endswith(_LIST_SUFFIXES) and not name.endswith("mtl.txt")
 
 
-def _plain_name(entry: Entry) -> str:
+def _plain_name(entry: ListedScene) -> str:
     """From the scene alone, so that it is the same whatever else the batch holds."""
     source = PurePosixPath(entry.shown_inputs[0])
     order = re.sub(r"\.(tar\.gz|tgz|tar|zip|xml|txt|tiff?|jp2)$", "", source.name, flags=re.I)
@@ -170,7 +177,7 @@ def _plain_name(entry: Entry) -> str:
     return re.sub(r"[^\w-]+", "_", "_".join(words)).strip("_-")[-_LONGEST_NAME:]
 
 
-def _named(entries: list[Entry]) -> list[Entry]:
+def _named(entries: list[ListedScene]) -> list[ListedScene]:
     """Names that differ even where a file system ignores letter case."""
     uses = Counter(_plain_name(entry).lower() for entry in entries)
     named = []
@@ -184,13 +191,13 @@ def _named(entries: list[Entry]) -> list[Entry]:
 
 def find_scenes(
     inputs: Sequence[str], acquisition: int | str | None, output_folder: str
-) -> list[Entry]:
+) -> list[ListedScene]:
     """Every scene once, in an order that does not depend on how the inputs were given."""
     sources = [_located(name) for name in inputs]
     for source in sources:
         if not is_address(source) and not Path(source).exists():
             raise InputError(f"{source} does not exist.")
-    finder, entries = _Finder(acquisition, _located(output_folder)), list[Entry]()
+    finder, entries = _Finder(acquisition, _located(output_folder)), list[ListedScene]()
     for source in sources:
         entries += finder.in_list(source) if _is_list(source) else finder.in_source(source)
     if not entries:
@@ -201,7 +208,7 @@ def find_scenes(
     return _named([unique[key] for key in sorted(unique)])
 
 
-def shard_of(entries: list[Entry], number: int, count: int) -> list[Entry]:
+def shard_of(entries: list[ListedScene], number: int, count: int) -> list[ListedScene]:
     """Shard `number`, from 1, of `count`.
 
     Orders are dealt out in turn. So one that a shard cannot read moves no other order's scenes.
