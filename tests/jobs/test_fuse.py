@@ -1,7 +1,6 @@
 """`tf.fuse` is the command, and leaves the process as it found it."""
 
 import copy
-import inspect
 import os
 from pathlib import Path
 
@@ -12,14 +11,8 @@ from dask.local import get_sync
 from support.scenes import KNOWN
 
 import tiledfusion as tf
-from tiledfusion import cli
 from tiledfusion.fusion.task import Job
 from tiledfusion.kernels import planes
-
-
-def test_each_flag_is_a_keyword():
-    flags = {option.opts[-1].lstrip("-").replace("-", "_") for option in cli.fuse.fuse.params}
-    assert flags == set(inspect.signature(tf.fuse).parameters) - {"parameters"}
 
 
 @pytest.mark.parametrize(

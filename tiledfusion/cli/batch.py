@@ -6,16 +6,12 @@ import click
 
 from tiledfusion.cli import options
 from tiledfusion.cli.help_page import Command
+from tiledfusion.jobs import text_forms
 
 
 @click.command(
     cls=Command,
-    headings={
-        "Output": "--output --format --compress --co --overwrite --resume",
-        "Scenes": "--dry-run --shard",
-        **options.FUSION,
-        **options.CLUSTER,
-    },
+    headings={"Output": "--output", "Scenes": "--dry-run --shard"},
     examples={
         "See which scenes are found": "tiledfusion batch orders/ -o fused/ --dry-run",
         "Fuse them all, to Cloud Optimized GeoTIFFs": (
@@ -37,34 +33,25 @@ from tiledfusion.cli.help_page import Command
 )
 @click.option(
     "--shard",
-    type=options.SHARD,
+    type=text_forms.SHARD,
     help="Divide the scenes into N shares, and do only share K, counted from 1. For job arrays.",
 )
 @click.option(
     "--dry-run", is_flag=True, help="List the scenes and how far each has got, and write nothing."
 )
-@options.fusion
-@click.option(
-    "--save-calibration",
-    metavar="FOLDER",
-    help="Save each scene's measured shift and blur in this folder, as JSON.",
+@options.declared_for(
+    "batch",
+    format={"help": "The file format; cog is Cloud Optimized GeoTIFF. By default gtiff."},
+    overwrite={"help": "Make every output again. Without it, finished scenes are skipped."},
+    resume={
+        "help": "With --overwrite, still keep the finished tiles of interrupted scenes. Without "
+        "--overwrite they are always kept."
+    },
+    save_calibration={
+        "metavar": "FOLDER",
+        "help": "Save each scene's measured shift and blur in this folder, as JSON.",
+    },
 )
-@options.finishing
-@options.cluster
-@options.output_format("gtiff")
-@options.storage
-@click.option(
-    "--overwrite",
-    is_flag=True,
-    help="Make every output again. Without it, finished scenes are skipped.",
-)
-@click.option(
-    "--resume",
-    is_flag=True,
-    help="With --overwrite, still keep the finished tiles of interrupted scenes. Without "
-    "--overwrite they are always kept.",
-)
-@options.quiet
 def batch(inputs: tuple[str, ...], **keywords: Any) -> int:
     """Pansharpen many scenes into one folder.
 

@@ -8,18 +8,15 @@ import click
 
 from tiledfusion.cli import options
 from tiledfusion.cli.help_page import Command
+from tiledfusion.jobs import text_forms
+from tiledfusion.jobs.options import Options
 
 _QUICK_METHODS = "nlvd-robust,guided,nlvd,bth,lbf,glp,awlp,gsa,brovey,cubic"
 
 
 @click.command(
     cls=Command,
-    headings={
-        "What to measure against": "--reference --inputs",
-        "Indices": "--ratio --block",
-        **options.INPUT,
-        **options.SHIFT_AND_BLUR,
-    },
+    headings={"What to measure against": "--reference --inputs", "Indices": "--ratio --block"},
     examples={
         "Against the images that it was made from": (
             "tiledfusion assess fused.tif --inputs pan.tif ms.tif"
@@ -53,10 +50,7 @@ _QUICK_METHODS = "nlvd-robust,guided,nlvd,bth,lbf,glp,awlp,gsa,brovey,cubic"
     "and black.",
 )
 @options.block
-@options.geometry
-@options.bands
-@options.reading
-@options.workers
+@options.declared_for("assess")
 @options.as_json
 def assess(
     fused: str,
@@ -81,7 +75,7 @@ def assess(
     from tiledfusion.jobs.scheduling import threads
 
     with threads(workers):
-        request = Request.of(inputs, **scene_options)
+        request = Request.of(inputs, Options.of(**scene_options))
         indices = indices_of(
             fused, request, reference=reference, ratio=ratio, block=block, progress=not as_json
         )
@@ -136,17 +130,17 @@ def assess(
     "--ratio", type=float, metavar="S", help="The MS's pixel size over the pan's; 4 by default."
 )
 @click.option(
-    "--weights", type=options.NUMBERS, help="Each band's share of the pan; equal by default."
+    "--weights", type=text_forms.NUMBERS, help="Each band's share of the pan; equal by default."
 )
 @click.option(
     "--sigma",
-    type=options.NUMBERS,
+    type=text_forms.NUMBERS,
     help="The bands' blur, as a Gaussian's standard deviation in pan pixels. By default that "
     "of --kind (1.7 for ideal); with --wald it is measured.",
 )
 @click.option(
     "--shift",
-    type=options.SHIFTS,
+    type=text_forms.SHIFTS,
     help="The bands' misregistration, in pan pixels down and right, once or for each band. By "
     "default none; with --wald it is measured.",
 )
@@ -162,8 +156,7 @@ def assess(
     metavar="N",
     help="The random seed, for the noise and for where the detectors' grid starts.",
 )
-@options.reading
-@options.overwrite
+@options.declared_for("simulate")
 def simulate(inputs: tuple[str, ...], folder: Path, **keywords: Any) -> None:
     """Make a pan and an MS whose true fusion is known.
 
@@ -182,8 +175,6 @@ def simulate(inputs: tuple[str, ...], folder: Path, **keywords: Any) -> None:
     headings={
         "Output": "--output --table --overwrite",
         "Comparison": "--methods --window --reference --block",
-        **options.INPUT,
-        **options.SHIFT_AND_BLUR,
     },
     examples={
         "The default beside Gram-Schmidt": (
@@ -205,7 +196,7 @@ def simulate(inputs: tuple[str, ...], folder: Path, **keywords: Any) -> None:
 )
 @click.option(
     "--methods",
-    type=options.NAMES,
+    type=text_forms.NAMES,
     default=_QUICK_METHODS,
     show_default=True,
     help="The methods to compare, or all. `tiledfusion methods` lists them.",
@@ -221,14 +212,8 @@ def simulate(inputs: tuple[str, ...], folder: Path, **keywords: Any) -> None:
     metavar="REF",
     help="The true image, if there is one. Adds each method's errors against it.",
 )
-@options.window
 @options.block
-@options.geometry
-@options.bands
-@options.reading
-@options.workers
-@options.overwrite
-@options.quiet
+@options.declared_for("compare")
 def compare(
     inputs: tuple[str, ...],
     output: Path,
@@ -255,7 +240,7 @@ def compare(
 
     with threads(workers):
         write_comparison(
-            Request.of(inputs, **scene_options),
+            Request.of(inputs, Options.of(**scene_options)),
             output.absolute(),
             table.absolute(),
             method_names=methods,

@@ -11,11 +11,7 @@ from tiledfusion.cli.help_page import Command
 
 @click.command(
     cls=Command,
-    headings={
-        "Output": "--output --format --compress --co --overwrite --resume",
-        **options.FUSION,
-        **options.CLUSTER,
-    },
+    headings={"Output": "--output"},
     examples={
         "A vendor's order, to a GeoTIFF": "tiledfusion fuse order/ -o fused.tif",
         "To a map, as a Cloud Optimized GeoTIFF": (
@@ -35,19 +31,7 @@ from tiledfusion.cli.help_page import Command
     help="The file to write: a path, or an address in a bucket (s3://…, gs://…, az://…). It "
     "appears only when it is complete.",
 )
-@options.fusion
-@options.save_calibration
-@options.finishing
-@options.cluster
-@options.output_format("what the output's name ends in, or else gtiff")
-@options.storage
-@options.overwrite
-@click.option(
-    "--resume",
-    is_flag=True,
-    help="Continue an interrupted run from its finished tiles, if there was one.",
-)
-@options.quiet
+@options.declared_for("fuse")
 def fuse(inputs: tuple[str, ...], **keywords: Any) -> None:
     """Pansharpen one scene.
 
@@ -63,7 +47,6 @@ def fuse(inputs: tuple[str, ...], **keywords: Any) -> None:
 
 @click.command(
     cls=Command,
-    headings=options.FUSION,
     examples={
         "What is in this order?": "tiledfusion info order/",
         "The size of the map that fuse would make, as JSON": (
@@ -75,9 +58,7 @@ def fuse(inputs: tuple[str, ...], **keywords: Any) -> None:
     },
 )
 @options.inputs
-@options.fusion
-@options.save_calibration
-@options.finishing
+@options.declared_for("info")
 @options.as_json
 def info(inputs: tuple[str, ...], as_json: bool, **keywords: Any) -> None:
     """Describe a scene, and what fuse would do with it.

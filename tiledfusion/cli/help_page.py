@@ -6,6 +6,12 @@ from typing import Any
 import click
 
 
+class HeadedOption(click.Option):
+    def __init__(self, *arguments: Any, heading: str | None, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        self.heading = heading
+
+
 class Command(click.Command):
     """`headings` maps each to its flags, between spaces. `examples` maps a purpose to a line."""
 
@@ -20,7 +26,7 @@ class Command(click.Command):
         self.headings, self.examples = headings or {}, examples
 
     def sections(self, ctx: click.Context) -> dict[str, list[click.Option]]:
-        """The options by heading. Those that no heading lists come last."""
+        """The options by heading. The command's headings come first, then the options' own."""
         left = {
             max(option.opts, key=len): option
             for option in self.get_params(ctx)
@@ -30,6 +36,9 @@ class Command(click.Command):
             heading: [left.pop(flag) for flag in flags.split()]
             for heading, flags in self.headings.items()
         }
+        for flag, option in list(left.items()):
+            if isinstance(option, HeadedOption) and option.heading:
+                sections.setdefault(option.heading, []).append(left.pop(flag))
         return sections | {"Other options" if sections else "Options": list(left.values())}
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:

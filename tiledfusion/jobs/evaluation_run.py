@@ -12,6 +12,7 @@ from tiledfusion.errors import InputError
 from tiledfusion.files import naming_failures, replacing
 from tiledfusion.fusion import pansharpen as fusion
 from tiledfusion.geometry.axes import Window, overlap
+from tiledfusion.jobs.options import Options
 from tiledfusion.jobs.request import Request
 from tiledfusion.methods import METHODS, find_method
 from tiledfusion.quality import assessment, report, simulation
@@ -52,40 +53,22 @@ def write_simulation(
     folder: Path,
     *,
     wald: bool = False,
-    kind: str | None = None,
-    ratio: float | None = None,
-    weights: Sequence[float] | None = None,
-    sigma: Sequence[float] | None = None,
-    shift: Sequence[Sequence[float]] | None = None,
-    noise: float | None = None,
-    seed: int | None = None,
     nodata: float | None = None,
     acquisition: str | None = None,
     overwrite: bool = False,
+    **choices: Any,
 ) -> list[Path]:
-    """Make a pair from a reference image, or by reducing a real pair. Returns the files."""
-    choices = {
-        "kind": kind,
-        "ratio": ratio,
-        "weights": weights,
-        "sigma": sigma,
-        "shift": shift,
-        "noise": noise,
-        "seed": seed,
-    }
-    settings: dict[str, Any] = {key: value for key, value in choices.items() if value is not None}
+    """Make a pair from a reference image, or by reducing a real pair. Returns the files.
+
+    `choices` are keywords of `simulate`, where None is the default.
+    """
+    settings = {key: value for key, value in choices.items() if value is not None}
     if wald or len(inputs) > 1:
         if unused := sorted(settings.keys() - {"sigma", "shift"}):
             raise InputError(
                 f"--{unused[0]} is for a reference image, and does not apply to a real pair."
             )
-        request = Request.of(
-            inputs,
-            nodata=nodata,
-            acquisition=acquisition,
-            sigma=sigma or "auto",
-            shift=shift or "auto",
-        )
+        request = Request.of(inputs, Options.of(nodata=nodata, acquisition=acquisition, **settings))
         files = request.files
         images = vars(simulation.wald(request.scene, request.calibrate(progress=False)))
     else:

@@ -1,16 +1,13 @@
 """What follows the fusion in `fuse`: the map, the area, the units and the picture."""
 
 import json
-import os
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import shapely
 import xarray as xr
 from numpy.typing import DTypeLike
-from rasterio.crs import CRS
 from shapely import affinity
 
 from tiledfusion.calibration.companions import Selection
@@ -18,17 +15,14 @@ from tiledfusion.errors import InputError, notify
 from tiledfusion.fusion.pansharpen import storage_for
 from tiledfusion.geometry.axes import Window
 from tiledfusion.geometry.grid import Grid
-from tiledfusion.jobs import text_forms
-from tiledfusion.mapping.area.area import Aoi, Area, window_round
+from tiledfusion.jobs.options import Options
+from tiledfusion.mapping.area.area import Area, window_round
 from tiledfusion.mapping.area.cutting import cut_to
-from tiledfusion.mapping.ground.frames import Bounds
 from tiledfusion.mapping.ground.sensor_model import Placement
-from tiledfusion.mapping.ortho import map_grid
 from tiledfusion.mapping.ortho.map_plan import MapPlan
 from tiledfusion.mapping.ortho.orthorectify import on_map
-from tiledfusion.mapping.terrain.height_raster import HeightSource
 from tiledfusion.picture.stretch import scene_curve, stretched
-from tiledfusion.radiometry.units import UNITS, check_units, to_units
+from tiledfusion.radiometry.units import check_units, to_units
 from tiledfusion.scene.acquisition import facts_of
 from tiledfusion.scene.bands import bands_of
 from tiledfusion.scene.data_types import Storage
@@ -36,72 +30,6 @@ from tiledfusion.scene.labels import with_values
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import PROVENANCE, SOURCE_FILES, Raster
 from tiledfusion.writers.workspace.image import converted
-
-Numbers = str | Sequence[float]
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class FinishingOptions:
-    """They are the same for any scene."""
-
-    on_map: bool = False
-    dem: HeightSource | None = None
-    height: float | None = None
-    geoid: HeightSource = "auto"
-    crs: CRS | None = None
-    resolution: map_grid.PixelSize | None = None
-    bbox: Bounds | None = None
-    area: Area | None = None  # of the bbox and the AOI
-    units: str | None = None  # None is counts
-    stretch: bool = False
-
-    @classmethod
-    def of(
-        cls,
-        *,
-        ortho: bool = False,
-        dem: HeightSource | None = None,
-        height: float | None = None,
-        geoid: HeightSource | None = None,
-        crs: Any = None,
-        resolution: float | Numbers | None = None,
-        bbox: Numbers | None = None,
-        aoi: Aoi | None = None,
-        units: str = "counts",
-        stretch: bool = False,
-    ) -> "FinishingOptions":
-        """From the arguments as `fuse` takes them. Only the AOI's file is read."""
-        if units not in UNITS:
-            raise InputError(f"units must be one of {', '.join(UNITS)}, not {units!r}.")
-        if stretch and units != "counts":
-            notify(f"A picture has no units, so with --stretch, --units {units} changes nothing.")
-        map_options = (dem, height, geoid, crs, resolution)
-        box = None if bbox is None else map_grid.checked_bbox(text_forms.BBOX.read("bbox", bbox))
-        size = text_forms.RESOLUTION.read("resolution", resolution)
-        return cls(
-            on_map=bool(ortho) or any(option is not None for option in map_options),
-            dem=None if dem is None else _heights("dem", dem),
-            height=height,
-            geoid="auto" if geoid is None else _heights("geoid", geoid),
-            crs=None if crs is None else map_grid.checked_crs(crs),
-            resolution=None if size is None else map_grid.checked_resolution(size),
-            bbox=box,
-            area=Area.of(box, aoi),
-            units=None if stretch or units == "counts" else units,
-            stretch=bool(stretch),
-        )
-
-    @property
-    def keeps_counts(self) -> bool:
-        return not (self.units or self.stretch)
-
-
-def _heights(option: str, value: HeightSource) -> HeightSource:
-    if isinstance(value, str | os.PathLike):
-        return os.path.expanduser(value)  # noqa: PTH111  (Path would alter an address)
-    if not isinstance(value, xr.DataArray):
-        raise InputError(f"{option} must be a path or a DataArray, not a {type(value).__name__}.")
-    return value
 
 
 def ground_height(scene: Scene) -> float:
@@ -124,10 +52,8 @@ def _inside(outer: Window, inner: Window) -> Window:
 class Finishing:
     """One scene's finishing, checked and planned from its metadata alone."""
 
-    def __init__(
-        self, options: FinishingOptions, scene: Scene, window: Window, dtype: DTypeLike | None
-    ):
-        """`window` is the part of the pan that is asked for, and `dtype` the output's type."""
+    def __init__(self, options: Options, scene: Scene, window: Window):
+        """`window` is the part of the pan that is asked for."""
         self._options, self._scene = options, scene
         self._outline: shapely.Geometry | None = None  # in the output's pixels
         self.map: MapPlan | None = None
@@ -139,9 +65,9 @@ class Finishing:
             window = _inside(window, self._window_of_area(options.area, grid))
         self.region = window  # the pan's pixels that are fused
         self.grid = self.map.grid if self.map else _part_of(scene.pan.grid, window)
-        self.storage = self._storage_for(dtype)  # the output's
-        if options.units:
-            check_units(scene.ms.array, options.units)
+        self.storage = self._storage_for(options.dtype)  # the output's
+        if options.physical_units:
+            check_units(scene.ms.array, options.physical_units)
 
     def _storage_for(self, dtype: DTypeLike | None) -> Storage:
         plain = storage_for(self._scene, dtype)
@@ -149,7 +75,7 @@ class Finishing:
             if dtype is not None and plain.dtype != np.uint8:
                 raise InputError(f"--stretch gives uint8, not {plain.dtype}. Leave --dtype out.")
             return Storage.of("uint8", 0, may_have_gaps=True)
-        if self._options.units:
+        if self._options.physical_units:
             return Storage.of("float32" if dtype is None else dtype, None, may_have_gaps=True)
         if self._outline is not None or (self.map and not self._is_only_cut(self.map)):
             return Storage.of(plain.dtype, plain.nodata, may_have_gaps=True)
@@ -172,7 +98,7 @@ class Finishing:
                 ]
             near_scene = area.bounds_on(Placement.of(grid), tuple(heights))
             bbox = near_scene if area.has_outline else bbox
-        terrain = (options.dem, options.height, options.geoid)
+        terrain = (options.dem, options.height, "auto" if options.geoid is None else options.geoid)
         plan = MapPlan.of(grid, *terrain, options.crs, options.resolution, bbox, height)
         if area and area.has_outline:
             return replace(plan, grid=_part_of(plan.grid, self._window_of_area(area, plan.grid)))
@@ -211,8 +137,8 @@ class Finishing:
         record: dict[str, Any] = {"map": self.map.record} if self.map else {}
         if self._options.area:
             record["area"] = self._options.area.record
-        if self._options.units:
-            record["units"] = self._options.units
+        if self._options.physical_units:
+            record["units"] = self._options.physical_units
         if self._options.stretch:
             record["stretch"] = True
         return record
@@ -246,8 +172,8 @@ class Finishing:
         if self._options.stretch:
             curve = scene_curve(selection.fused_scene, selection.calibration)
             return stretched(Raster.of(image, "result"), [1, 2, 3], curve)
-        if self._options.units:
-            return to_units(image, self._options.units, dtype=self.storage.dtype)
+        if self._options.physical_units:
+            return to_units(image, self._options.physical_units, dtype=self.storage.dtype)
         meta = np.empty((0, 0, 0), self.storage.dtype)
         data = image.data.map_blocks(converted, None, self.storage, meta=meta)
         rounded = with_values(image, data, bands_of(image), self.storage)

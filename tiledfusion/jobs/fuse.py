@@ -10,9 +10,9 @@ from tiledfusion.calibration.options import Shift, Sigma
 from tiledfusion.calibration.record import Calibration
 from tiledfusion.errors import InputError
 from tiledfusion.jobs import arguments
-from tiledfusion.jobs.arguments import Affine, Bands, Parameter, PathLike, WindowLike
-from tiledfusion.jobs.finishing import Numbers
-from tiledfusion.jobs.fusion_run import FusionOptions, FusionRun, Output
+from tiledfusion.jobs.arguments import Affine, Bands, Numbers, Parameter, PathLike, WindowLike
+from tiledfusion.jobs.fusion_run import FusionRun, Output
+from tiledfusion.jobs.options import DECLARATIONS, Options
 from tiledfusion.jobs.overview import RunSummary
 from tiledfusion.jobs.request import Request
 from tiledfusion.jobs.scheduling import running_on
@@ -135,48 +135,17 @@ def fuse(
     >>> tf.fuse("order/", output="rgb.tif", bands=["red", "green", "blue"])
     >>> tf.fuse("order/", output="map.tif", dem="dem.tif", units="reflectance", format="cog")
     """
+    keywords = dict(locals())
+    given = {name: keywords[name] for name in DECLARATIONS}
     named_parameters = arguments.mapping("param", param)
     if repeated := sorted(named_parameters.keys() & parameters.keys()):
         raise InputError(f"{repeated[0]} is given both in param and as a keyword. Give it once.")
-    options = FusionOptions.of(
-        param=named_parameters | parameters,
-        method=method,
-        ortho=ortho,
-        dem=dem,
-        height=height,
-        geoid=geoid,
-        crs=crs,
-        resolution=resolution,
-        bbox=bbox,
-        aoi=aoi,
-        units=units,
-        stretch=stretch,
-        dtype=dtype,
-        tile=tile,
-        halo=halo,
-        save_calibration=save_calibration,
-        memory_limit=memory_limit,
-        workers=workers,
-        scheduler=scheduler,
-        scheduler_timeout=scheduler_timeout,
-        quiet=quiet,
-    )
-    request = Request.of(
-        inputs,
-        shift=shift,
-        sigma=sigma,
-        affine=affine,
-        calibration=calibration,
-        bands=bands,
-        nodata=nodata,
-        acquisition=acquisition,
-        window=window,
-        is_picture=bool(stretch),
-    )
+    options = Options.of(**given | {"param": named_parameters | parameters})
+    request = Request.of(inputs, options)
     path = arguments.location("output", output)
     destination = Output(
         path=target_of(path),
-        format=Format.of(path, format, compress, arguments.mapping("co", co)),
+        format=Format.of(path, format, compress, options.co),
         overwrite=overwrite,
         resume=resume,
     )
@@ -186,67 +155,8 @@ def fuse(
     return as_returned(path)
 
 
-def info(
-    *inputs: PathLike,
-    method: str | None = None,
-    param: Mapping[str, Parameter] | None = None,
-    shift: Shift = "auto",
-    sigma: Sigma = "auto",
-    affine: Affine | None = None,
-    calibration: Calibration | PathLike | None = None,
-    bands: Bands | None = None,
-    nodata: float | None = None,
-    acquisition: int | str | None = None,
-    window: WindowLike | None = None,
-    ortho: bool = False,
-    dem: HeightSource | None = None,
-    height: float | None = None,
-    geoid: HeightSource | None = None,
-    crs: Any = None,
-    resolution: float | Numbers | None = None,
-    bbox: Numbers | None = None,
-    aoi: Aoi | None = None,
-    units: str = "counts",
-    stretch: bool = False,
-    save_calibration: PathLike | None = None,
-    dtype: DTypeLike | None = None,
-    tile: int | None = None,
-    halo: int | None = None,
-    workers: int | None = None,
-    memory_limit: float | str | None = None,
-) -> RunSummary:
+def info(*inputs: PathLike, **keywords: Any) -> RunSummary:
     """What `fuse` would find, measure and plan with the same arguments."""
-    options = FusionOptions.of(
-        param=param,
-        method=method,
-        ortho=ortho,
-        dem=dem,
-        height=height,
-        geoid=geoid,
-        crs=crs,
-        resolution=resolution,
-        bbox=bbox,
-        aoi=aoi,
-        units=units,
-        stretch=stretch,
-        dtype=dtype,
-        tile=tile,
-        halo=halo,
-        save_calibration=save_calibration,
-        memory_limit=memory_limit,
-        workers=workers,
-    )
-    request = Request.of(
-        inputs,
-        shift=shift,
-        sigma=sigma,
-        affine=affine,
-        calibration=calibration,
-        bands=bands,
-        nodata=nodata,
-        acquisition=acquisition,
-        window=window,
-        is_picture=bool(stretch),
-    )
-    with running_on(workers):
-        return FusionRun(request, options).overview()
+    options = Options.of(**keywords)
+    with running_on(options):
+        return FusionRun(Request.of(inputs, options), options).overview()

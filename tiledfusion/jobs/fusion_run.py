@@ -3,13 +3,10 @@
 import json
 import sys
 import time
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
-
-from numpy.typing import DTypeLike
+from typing import Any
 
 from tiledfusion.caching import cached_property
 from tiledfusion.calibration.companions import Selection
@@ -21,8 +18,9 @@ from tiledfusion.fusion import pansharpen as fusion
 from tiledfusion.fusion.memory import Plan, choose_plan
 from tiledfusion.fusion.task import Job
 from tiledfusion.geometry.axes import overlap
-from tiledfusion.jobs import arguments, first_release, overview, scheduling
-from tiledfusion.jobs.finishing import Finishing, FinishingOptions
+from tiledfusion.jobs import first_release, overview, scheduling
+from tiledfusion.jobs.finishing import Finishing
+from tiledfusion.jobs.options import Options
 from tiledfusion.jobs.request import Request
 from tiledfusion.methods import find_method
 from tiledfusion.readers.rasters import kept_chunks
@@ -44,63 +42,6 @@ from tiledfusion.writers.workspace import revisions, workspace
 from tiledfusion.writers.workspace.identity import FIRST_INPUTS, IS_CORRECTED, OPTIONAL_STEPS
 from tiledfusion.writers.workspace.image import Description, Parts
 from tiledfusion.writers.workspace.store import Location, as_returned
-
-if TYPE_CHECKING:
-    from distributed import Client
-
-
-@dataclass(frozen=True, kw_only=True)
-class FusionOptions:
-    """How to fuse a scene, and where. They are the same for any scene and any output."""
-
-    method: str | None  # None is the default, or the method of the run that is resumed
-    parameters: Mapping[str, arguments.Parameter]
-    finishing: FinishingOptions = field(default_factory=FinishingOptions)
-    dtype: DTypeLike | None
-    tile: int | None
-    halo: int | None
-    save_calibration: Location | None
-    memory_limit: float | None  # bytes
-    workers: int | None
-    scheduler: "arguments.PathLike | Client | None" = None
-    scheduler_timeout: float = 20  # seconds
-    quiet: bool = False
-
-    @classmethod
-    def of(
-        cls,
-        *,
-        method: str | None = None,
-        param: Mapping[str, arguments.Parameter] | None = None,
-        dtype: DTypeLike | None = None,
-        tile: int | None = None,
-        halo: int | None = None,
-        save_calibration: arguments.PathLike | None = None,
-        memory_limit: float | str | None = None,
-        workers: int | None = None,
-        scheduler: "arguments.PathLike | Client | None" = None,
-        scheduler_timeout: float = 20,
-        quiet: bool = False,
-        **finishing: Any,
-    ) -> "FusionOptions":
-        """From the arguments as `fuse` takes them."""
-        saved = None
-        if save_calibration is not None:
-            saved = arguments.location("save_calibration", save_calibration)
-        return cls(
-            method=method,
-            parameters=arguments.mapping("param", param),
-            finishing=FinishingOptions.of(**finishing),
-            dtype=dtype,
-            tile=arguments.count("tile", tile),
-            halo=arguments.count("halo", halo, least=0),
-            save_calibration=saved,
-            memory_limit=arguments.memory_limit(memory_limit),
-            workers=arguments.count("workers", workers),
-            scheduler=scheduler,
-            scheduler_timeout=arguments.positive("scheduler_timeout", scheduler_timeout),
-            quiet=quiet,
-        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -132,11 +73,11 @@ def _parts_of(raster: Raster, file_format: Format) -> Parts:
 class FusionRun:
     """One scene's fusion. Each step is taken when it is first needed."""
 
-    def __init__(self, request: Request, options: FusionOptions, output: Output | None = None):
+    def __init__(self, request: Request, options: Options, output: Output | None = None):
         self._request, self._options, self._output = request, options, output
         self._scene = request.scene
-        self._method = find_method(self._method_name(), options.parameters, len(self._scene.names))
-        self._finishing = Finishing(options.finishing, self._scene, request.region, options.dtype)
+        self._method = find_method(self._method_name(), options.param or {}, len(self._scene.names))
+        self._finishing = Finishing(options, self._scene, request.region)
         self._region = self._finishing.region
         self._files = [*request.files, *self._finishing.files]
         self._resumed_calibration: Calibration | None = None
@@ -230,7 +171,7 @@ class FusionRun:
             return identity
         parameters = dict(record["parameters"])
         for name, value in self._method.parameters.items():
-            if name in parameters or name in self._options.parameters:
+            if name in parameters or name in (self._options.param or {}):
                 parameters[name] = value
         tile, halo = identity["tiles"]
         if self._options.halo is None:
@@ -249,7 +190,7 @@ class FusionRun:
         grid = self._finishing.grid
         file_format.sink_for(Description(grid, bands_of(scene.ms.array), storage, {}))
         may_clip = self._options.dtype is not None or file_format.bits
-        if may_clip and self._options.finishing.keeps_counts:
+        if may_clip and self._options.keeps_counts:
             check_fit(self._ms_under_window(), storage.dtype, file_format.bits)
 
     def _ms_under_window(self) -> Raster:
@@ -285,7 +226,7 @@ class FusionRun:
         elif output.may_be_finished:
             self._resumed_calibration = self._finished_calibration(output.path)
 
-        with scheduling.running_on(options.workers, options.scheduler, options.scheduler_timeout):
+        with scheduling.running_on(options):
             self._check_cluster()
             self._check_storable(output.format)
             identity["tiles"] = [self._plan.tiles.tile, self._plan.tiles.halo]

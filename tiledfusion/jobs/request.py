@@ -2,33 +2,33 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
 from tiledfusion.caching import cached_property
 from tiledfusion.calibration.companions import Selection
 from tiledfusion.calibration.measure import with_colours
-from tiledfusion.calibration.options import Known, Shift, Sigma
+from tiledfusion.calibration.options import Known
 from tiledfusion.calibration.record import Calibration
 from tiledfusion.errors import InputError
 from tiledfusion.fusion import pansharpen as fusion
 from tiledfusion.geometry.axes import Window, overlap
 from tiledfusion.jobs import arguments
-from tiledfusion.jobs.arguments import Affine, Bands, PathLike, WindowLike
+from tiledfusion.jobs.arguments import PathLike
+from tiledfusion.jobs.options import Options
 from tiledfusion.methods.base import Method
 from tiledfusion.picture.stretch import picture_bands
 from tiledfusion.readers.opening import open_scene
 from tiledfusion.scene.bands import find_bands
 from tiledfusion.scene.pair import Scene
-from tiledfusion.storage.address import is_address
 
 
 @dataclass(frozen=True)
 class Request:
     """The inputs, the part of them that is wanted, and what is known of their geometry."""
 
-    inputs: tuple[str, ...]
+    inputs: tuple[str, ...]  # the other fields are options, by their names
     nodata: float | None
     acquisition: int | str | None
     bands: list[str] | None
@@ -37,47 +37,15 @@ class Request:
     sigma: str | list[float]
     affine: list[list[float]] | None
     calibration: Calibration | Path | None
-    is_picture: bool = False  # so it has three bands, by default red, green and blue
+    stretch: bool  # a picture has three bands, by default red, green and blue
 
     @classmethod
-    def of(
-        cls,
-        inputs: Sequence[PathLike],
-        *,
-        shift: Shift = "auto",
-        sigma: Sigma = "auto",
-        affine: Affine | None = None,
-        calibration: Calibration | PathLike | None = None,
-        bands: Bands | None = None,
-        nodata: float | None = None,
-        acquisition: int | str | None = None,
-        window: WindowLike | None = None,
-        is_picture: bool = False,
-    ) -> "Request":
-        """From the arguments as `fuse` takes them. Nothing is opened yet."""
+    def of(cls, inputs: Sequence[PathLike], options: Options) -> "Request":
+        """Nothing is opened yet. It keeps only the options it needs, as it is sent to a worker."""
         for name in inputs:
             arguments.path("An input", name)  # only a check: Path would alter an address
-        if calibration is not None and not isinstance(calibration, Calibration):
-            if is_address(calibration):  # a run cannot replace it, so only its content matters
-                calibration = Calibration.load(calibration)
-            else:
-                calibration = arguments.path("calibration", calibration)
-        try:
-            nodata = None if nodata is None else float(nodata)
-        except (TypeError, ValueError):
-            raise InputError(f"nodata must be a number, not {nodata!r}.") from None
-        return cls(
-            inputs=tuple(os.fspath(name) for name in inputs),
-            nodata=nodata,
-            acquisition=acquisition,
-            bands=arguments.bands(bands),
-            window=arguments.window(window),
-            shift=arguments.shift(shift),
-            sigma=arguments.sigma(sigma),
-            affine=arguments.affine(affine),
-            calibration=calibration,
-            is_picture=is_picture,
-        )
+        needed = {item.name: getattr(options, item.name) for item in fields(cls)[1:]}
+        return cls(tuple(os.fspath(name) for name in inputs), **needed)
 
     @property
     def calibration_file(self) -> Path | None:
@@ -91,14 +59,14 @@ class Request:
     @cached_property
     def positions(self) -> list[int]:
         """Of the chosen bands among the scene's, from 0."""
-        if self.is_picture:
+        if self.stretch:
             return picture_bands(self.whole.ms.array, self.bands)
         everything = list(range(len(self.whole.names)))
         return everything if self.bands is None else find_bands(self.whole.ms.array, self.bands)
 
     @property
     def _takes_all_bands(self) -> bool:
-        return self.bands is None and not self.is_picture
+        return self.bands is None and not self.stretch
 
     @cached_property
     def scene(self) -> Scene:

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import TYPE_CHECKING
 
 import dask
 from dask import threaded
@@ -13,11 +12,8 @@ from dask.system import CPU_COUNT
 
 from tiledfusion.engine import cluster
 from tiledfusion.errors import InputError
-from tiledfusion.jobs import arguments
+from tiledfusion.jobs.options import Options
 from tiledfusion.kernels.planes import release_scratch
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 
 def threads(count: int | None = None) -> dask.config.set:
@@ -39,13 +35,9 @@ def local_thread_count() -> int:
 
 
 @contextmanager
-def running_on(
-    workers: int | None,
-    scheduler: "arguments.PathLike | Client | None" = None,
-    timeout: float = 20,
-) -> Iterator[None]:
-    """On `workers` threads, on a cluster, or with neither on the active scheduler."""
-    workers = arguments.count("workers", workers)
+def running_on(options: Options) -> Iterator[None]:
+    """On `workers` threads, on the cluster of `scheduler`, or else on the active scheduler."""
+    workers, scheduler, timeout = options.workers, options.scheduler, options.scheduler_timeout
     if scheduler and workers:
         raise InputError("--workers sets threads on this machine. With --scheduler, leave it out.")
     try:

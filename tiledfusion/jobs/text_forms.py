@@ -2,23 +2,33 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
+
+import click
 
 from tiledfusion.errors import InputError
 
 
-@dataclass(frozen=True)
-class TextForm:
-    pattern: str  # as help and errors show it
-    parse: Callable[[str], Any]  # raises ValueError on text of another form
+class TextForm(click.ParamType):
+    def __init__(self, pattern: str, parse: Callable[[str], Any]) -> None:
+        """Help and errors show `pattern`. `parse` raises ValueError on text of another form."""
+        self.name, self._parse = pattern, parse
+
+    def get_metavar(self, param: click.Parameter, ctx: click.Context) -> str:
+        return self.name
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return self._parse(value.strip()) if isinstance(value, str) else value
+        except ValueError:
+            self.fail(f"{value!r} is not of the form {self.name}.", param, ctx)
 
     def read(self, option: str, value: Any) -> Any:
-        """Parse `value` if it is text, and else return it as it is."""
+        """For a caller in Python: parse `value` if it is text, and else return it as it is."""
         try:
-            return self.parse(value.strip()) if isinstance(value, str) else value
-        except ValueError:
-            raise InputError(f"{option}: {value!r} is not of the form {self.pattern}.") from None
+            return self.convert(value, None, None)
+        except click.BadParameter as error:
+            raise InputError(f"{option}: {error.message}") from None
 
 
 def _numbers(text: str, count: int | None = None) -> list[float]:

@@ -4,14 +4,11 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from tiledfusion.calibration.options import Shift, Sigma
-from tiledfusion.calibration.record import Calibration
 from tiledfusion.engine import cluster
 from tiledfusion.engine.progress import progress_bar, watched_by
 from tiledfusion.engine.scenes import run_scenes
@@ -19,10 +16,11 @@ from tiledfusion.errors import ChangedRun, InputError, describe_failure, notices
 from tiledfusion.files import naming_failures
 from tiledfusion.fusion.pansharpen import DEFAULT_METHOD
 from tiledfusion.jobs import arguments, scheduling
-from tiledfusion.jobs.arguments import Affine, Bands, PathLike, WindowLike
+from tiledfusion.jobs.arguments import PathLike
 from tiledfusion.jobs.batch.report import Report, SceneOutcome, Status
 from tiledfusion.jobs.batch.scene_list import ListedScene, find_scenes, shard_of
-from tiledfusion.jobs.fusion_run import FusionOptions, FusionRun, Output
+from tiledfusion.jobs.fusion_run import FusionRun, Output
+from tiledfusion.jobs.options import Options
 from tiledfusion.jobs.request import Request
 from tiledfusion.methods import find_method
 from tiledfusion.storage.address import Address, is_address
@@ -53,16 +51,25 @@ class _Progress:
 class _BatchRun:
     """What all the scenes share."""
 
-    request: Request  # without inputs
-    options: FusionOptions  # its `save_calibration` is a folder
+    options: Options  # its `save_calibration` is a folder
     folder: Location
     format: Format
-    overwrite: bool
-    resume: bool
 
     def _output(self, entry: ListedScene) -> Output:
         path = target_of(self.folder / f"{entry.name}{self.format.suffix}")
-        return Output(path=path, format=self.format, overwrite=self.overwrite, resume=self.resume)
+        overwrite = self.options.overwrite
+        resume = self.options.resume or not overwrite
+        return Output(path=path, format=self.format, overwrite=overwrite, resume=resume)
+
+    def _outcome(self, entry: ListedScene, status: Status, **details: Any) -> SceneOutcome:
+        return SceneOutcome(
+            name=entry.name,
+            status=status,
+            inputs=entry.shown_inputs,
+            acquisition=entry.acquisition,
+            output=str(self._output(entry).path),
+            **details,
+        )
 
     def planned(self, entry: ListedScene) -> SceneOutcome:
         """What a run would do, judged by the names in the folder alone."""
@@ -74,26 +81,20 @@ class _BatchRun:
             status = "exists"
         elif output.resume and workspace.was_interrupted(output.path):
             status = "to resume"
-        return SceneOutcome(
-            name=entry.name,
-            status=status,
-            inputs=entry.shown_inputs,
-            acquisition=entry.acquisition,
-            output=str(output.path),
-            error=entry.problem or None,
-        )
+        return self._outcome(entry, status, error=entry.problem or None)
 
     def _write(self, entry: ListedScene) -> Status:
         if entry.problem:
             raise InputError(entry.problem)
-        request = replace(self.request, inputs=entry.inputs, acquisition=entry.acquisition)
         calibrations = self.options.save_calibration
         options = replace(
             self.options,
+            acquisition=entry.acquisition,
             save_calibration=calibrations and calibrations / f"{entry.name}.json",
             scheduler=None,  # the batch is connected already
             quiet=True,
         )
+        request = Request.of(entry.inputs, options)
         was_interrupted = self.planned(entry).status == "to resume"
         output = self._output(entry)
         try:
@@ -119,16 +120,9 @@ class _BatchRun:
         except Exception as failure:
             status, error = "failed", describe_failure(failure)
         progress.advance(entry.name, 1)
-        return SceneOutcome(
-            name=entry.name,
-            status=status,
-            inputs=entry.shown_inputs,
-            acquisition=entry.acquisition,
-            output=str(output),
-            seconds=round(time.monotonic() - started, 2),
-            error=error,
-            notices=[] if status == "skipped" else notices,
-        )
+        seconds = round(time.monotonic() - started, 2)
+        kept = [] if status == "skipped" else notices
+        return self._outcome(entry, status, seconds=seconds, error=error, notices=kept)
 
 
 def _checked_shard(shard: tuple[int, int] | None) -> tuple[int, int] | None:
@@ -141,11 +135,11 @@ def _checked_shard(shard: tuple[int, int] | None) -> tuple[int, int] | None:
     return shard
 
 
-def _check_shared_options(request: Request, options: FusionOptions) -> None:
+def _check_shared_options(options: Options) -> None:
     """A mistake here would fail every scene."""
-    find_method(options.method or DEFAULT_METHOD, options.parameters, None)
-    _ = request.saved_calibration
-    for name in (options.finishing.dem, options.finishing.geoid):
+    find_method(options.method or DEFAULT_METHOD, options.param or {}, None)
+    _ = Request.of((), options).saved_calibration
+    for name in (options.dem, options.geoid):
         if not isinstance(name, str) or ":" in name or name.startswith("/vsi"):
             continue  # it is no plain path
         if Path(name).suffix and not Path(name).exists():
@@ -172,7 +166,7 @@ def _make_folder(folder: Location) -> None:
 
 def _run(job: _BatchRun, entries: list[ListedScene]) -> list[SceneOutcome]:
     options, by_name = job.options, {}
-    with scheduling.running_on(options.workers, options.scheduler, options.scheduler_timeout):
+    with scheduling.running_on(options):
         if client := cluster.active_client():
             cluster.check(client)
         progress = _Progress(len(entries), not options.quiet)
@@ -192,40 +186,16 @@ def batch(
     output: PathLike,
     shard: tuple[int, int] | None = None,
     dry_run: bool = False,
-    shift: Shift = "auto",
-    sigma: Sigma = "auto",
-    affine: Affine | None = None,
-    calibration: Calibration | PathLike | None = None,
-    bands: Bands | None = None,
-    nodata: float | None = None,
-    acquisition: int | str | None = None,
-    window: WindowLike | None = None,
-    format: str | None = None,
-    compress: str | None = "deflate",
-    co: Mapping[str, str | float] | None = None,
-    overwrite: bool = False,
-    resume: bool = False,
-    **fusion_options: Any,
+    **keywords: Any,
 ) -> Report:
     """Fuse every scene in `inputs` into the folder `output`. Other keywords are as for `fuse`."""
-    options = FusionOptions.of(**fusion_options)
-    request = Request.of(
-        (),
-        shift=shift,
-        sigma=sigma,
-        affine=affine,
-        calibration=calibration,
-        bands=bands,
-        nodata=nodata,
-        window=window,
-        is_picture=options.finishing.stretch,
-    )
+    options = Options.of(**keywords)
     folder, shard = _folder_at(output), _checked_shard(shard)
-    file_format = Format.of(folder / "scene", format, compress, arguments.mapping("co", co))
-    _check_shared_options(request, options)
-    job = _BatchRun(request, options, folder, file_format, overwrite, resume or not overwrite)
+    file_format = Format.of(folder / "scene", options.format, options.compress, options.co)
+    _check_shared_options(options)
+    job = _BatchRun(options, folder, file_format)
 
-    entries = find_scenes([os.fspath(name) for name in inputs], acquisition, str(folder))
+    entries = find_scenes([os.fspath(name) for name in inputs], options.acquisition, str(folder))
     entries = shard_of(entries, *shard) if shard else entries
     if dry_run:
         return Report([job.planned(entry) for entry in entries], shard)
