@@ -157,6 +157,16 @@ def test_finished_scenes_are_left_alone(batch, orders, results, monkeypatch):
     assert "3 done" in batch(orders, "--bands", "1", "--overwrite").out
 
 
+def test_a_scene_counts_for_the_share_of_its_tiles_that_is_written(batch, tmp_path, monkeypatch):
+    products.dimap(tmp_path / "large", *counts(512), ms_corner=(0, 0))
+    shares = []
+    monkeypatch.setattr(
+        "tiledfusion.jobs.batch.run._Progress.advance", lambda _, name, share: shares.append(share)
+    )
+    batch(tmp_path / "large", "--tile", "256", "--co", "BLOCKSIZE=256", "--format", "cog")
+    assert shares == [0.25, 0.5, 0.75, 1, 1]  # the four tiles, and then the scene's end
+
+
 def test_a_dry_run_lists_the_work_and_writes_nothing(batch, orders, results):
     assert "3 to do" in batch(orders, "--dry-run").out
     assert not results.exists()

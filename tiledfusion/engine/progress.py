@@ -8,13 +8,13 @@ from typing import Any
 
 from tqdm import tqdm
 
-Watcher = Callable[[str, float], None]  # takes a bar's title, and the share of it that is done
+Watcher = Callable[[float], None]  # takes the share of a bar that is done
 _watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
 
 
 @contextmanager
-def watched_by(watcher: Watcher) -> Iterator[None]:
-    """Tell `watcher` of each step of the bars that this thread makes, shown or not."""
+def watching_next_bar(watcher: Watcher | None) -> Iterator[None]:
+    """Tell `watcher` of each step of the next bar that this thread makes, shown or not."""
     token = _watcher.set(watcher)
     try:
         yield
@@ -25,12 +25,13 @@ def watched_by(watcher: Watcher) -> Iterator[None]:
 class _Bar(tqdm):
     def __init__(self, what: str, total: int, done: int, **options: Any) -> None:
         super().__init__(desc=what, total=total, initial=done, **options)
-        self._what, self._total, self._done, self._watcher = what, total, done, _watcher.get()
+        self._total, self._done, self._watcher = total, done, _watcher.get()
+        _watcher.set(None)
 
     def update(self, n: Any = 1) -> Any:
         self._done += n
         if self._watcher:
-            self._watcher(self._what, min(self._done / self._total, 1))
+            self._watcher(min(self._done / self._total, 1))
         return super().update(n)
 
 

@@ -12,6 +12,7 @@ from tiledfusion.caching import cached_property
 from tiledfusion.calibration.companions import Selection
 from tiledfusion.calibration.record import Calibration
 from tiledfusion.engine import cluster, errands
+from tiledfusion.engine.progress import Watcher, watching_next_bar
 from tiledfusion.errors import InputError, notify
 from tiledfusion.files import digest
 from tiledfusion.fusion import pansharpen as fusion
@@ -214,8 +215,8 @@ class FusionRun:
         )
         return Raster.of(self._finishing.applied_to(fused, self._selection), "result")
 
-    def write(self) -> bool:
-        """Returns False if the output was complete already."""
+    def write(self, on_tile: Watcher | None = None) -> bool:
+        """Returns False if the output was complete already. `on_tile` gets the share written."""
         options, output, started = self._options, self._output, time.monotonic()
         assert output is not None
         check_destination(output.path, self._files, output.overwrite or output.resume)
@@ -236,7 +237,7 @@ class FusionRun:
             if not output.may_be_finished:  # then nothing is written
                 self._finishing.notice_if_off_map()
             self._report(self.overview(_parts_of(fused, output.format)).text)
-            with scheduling.limited_to(self._plan.workers):
+            with scheduling.limited_to(self._plan.workers), watching_next_bar(on_tile):
                 is_written = write_raster(
                     fused,
                     output.path,

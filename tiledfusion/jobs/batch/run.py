@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from tiledfusion.engine import cluster
-from tiledfusion.engine.progress import progress_bar, watched_by
+from tiledfusion.engine.progress import Watcher, progress_bar
 from tiledfusion.engine.scenes import run_scenes
 from tiledfusion.errors import ChangedRun, InputError, describe_failure, notices_to, notify
 from tiledfusion.files import naming_failures
@@ -83,7 +83,7 @@ class _BatchRun:
             status = "to resume"
         return self._outcome(entry, status, error=entry.problem or None)
 
-    def _write(self, entry: ListedScene) -> Status:
+    def _write(self, entry: ListedScene, on_tile: Watcher) -> Status:
         if entry.problem:
             raise InputError(entry.problem)
         calibrations = self.options.save_calibration
@@ -98,25 +98,20 @@ class _BatchRun:
         was_interrupted = self.planned(entry).status == "to resume"
         output = self._output(entry)
         try:
-            if not FusionRun(request, options, output).write():
+            if not FusionRun(request, options, output).write(on_tile):
                 return "skipped"
         except ChangedRun:  # as when a damaged input has been mended
             notify("The inputs or options changed since the interruption, so it starts again.")
-            FusionRun(request, options, replace(output, resume=False)).write()
+            FusionRun(request, options, replace(output, resume=False)).write(on_tile)
             return "done"
         return "resumed" if was_interrupted else "done"
 
     def fused(self, entry: ListedScene, progress: _Progress) -> SceneOutcome:
         """Any failure is this scene's alone, and becomes part of its outcome."""
-        notices, started, output = list[str](), time.monotonic(), self._output(entry).path
-
-        def watch(title: str, share: float) -> None:
-            if title == output.name:  # the bar of its tiles
-                progress.advance(entry.name, share)
-
+        notices, started = list[str](), time.monotonic()
         try:
-            with notices_to(lambda message, _: notices.append(message)), watched_by(watch):
-                status, error = self._write(entry), None
+            with notices_to(lambda message, _: notices.append(message)):
+                status, error = self._write(entry, partial(progress.advance, entry.name)), None
         except Exception as failure:
             status, error = "failed", describe_failure(failure)
         progress.advance(entry.name, 1)
