@@ -57,7 +57,11 @@ def pytest_itemcollected(item):
     if not isinstance(item, pytest.Function):
         return
     names = inspect.unwrap(item.function).__code__.co_names
-    if SLOW_FIXTURES.intersection(item.fixturenames) or SLOW_NAMES.intersection(names):
+    if (
+        SLOW_FIXTURES.intersection(item.fixturenames)
+        or SLOW_NAMES.intersection(names)
+        or item.get_closest_marker("skipif")  # it needs real imagery, a program or a system
+    ):
         item.add_marker(pytest.mark.slow)
 
 
