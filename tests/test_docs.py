@@ -65,6 +65,7 @@ def example(monkeypatch):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
 )
@@ -116,6 +117,7 @@ def test_the_method_of_the_docs_needs_only_its_listing(monkeypatch):
     assert scenes.rmse(single, scenes.ground()) < scenes.rmse(cubic, scenes.ground())
 
 
+@pytest.mark.slow
 def test_the_ndvi_example_finds_the_true_mean(folder, example, capsys):
     example("examples/ndvi.py", "ndvi.png", "delivery")
     gains = tf.open_scene("delivery")[1]["scale"].to_numpy()
@@ -125,6 +127,7 @@ def test_the_ndvi_example_finds_the_true_mean(folder, example, capsys):
     assert (folder / "ndvi.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_the_papers_experiments_favour_bands_left_in_place(tmp_path, example, capsys):
     scenes.save(tmp_path / "town.tif", np.rint(scenes.ground(64) / 16).astype("uint8"))
     example("examples/paper_experiments.py", tmp_path, "--sigma", 1.7)

@@ -72,6 +72,7 @@ def test_long_lists_of_options_are_all_under_headings(name):
     assert left <= {"--help", "--quiet", "--json"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", COMMANDS)
 def test_the_examples_of_help_run(name, folder, command, monkeypatch):
     if name == "assess":
@@ -94,6 +95,7 @@ def test_a_function_explains_each_parameter_and_has_an_example(name):
     assert ">>>" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [n for n in tf.__all__ if ">>>" in getattr(tf, n).__doc__])
 def test_the_examples_of_a_docstring_run(name, folder):
     matplotlib.use("agg")

@@ -15,6 +15,7 @@ def shifts_of(calibration):
     return np.array([band.shift for band in calibration.bands])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:The shift differs")
 @pytest.mark.parametrize("offset", [(0, 0), (6, -6), (-16, 16)])
 @pytest.mark.parametrize("sigma", [1.3, 3])
@@ -25,6 +26,7 @@ def test_shift_and_blur_are_recovered(offset, sigma):
     assert [band.sigma for band in found.bands] == pytest.approx([sigma] * 4, abs=0.35)
 
 
+@pytest.mark.slow
 def test_a_shift_is_corrected_and_reported(tmp_path, command, out):
     files = scenes.save_pair(tmp_path, *counts(256, shifts=(6, 0)))
     assert "+6.0" in command("fuse", *files, "-o", out).err.replace("+5.9", "+6.0")
@@ -54,6 +56,7 @@ def test_the_answer_does_not_depend_on_chunks():
     assert tf.calibrate(pan.chunk(x=33, y=100), ms.chunk(band=1, x=7)) == tf.calibrate(pan, ms)
 
 
+@pytest.mark.slow
 def test_the_sample_does_not_grow_with_the_scene():
     def chunks_read(repeats):
         reads, images = [], []
@@ -120,6 +123,7 @@ def test_a_bright_plateau_is_no_saturation(kind):
     assert saturations_of(*images) == [None] * 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pitch", "ratio", "degrees", "phase"),
     [
@@ -143,6 +147,7 @@ def test_nearest_neighbour_resampling_is_calibrated(pitch, ratio, degrees, phase
     assert found.bands[1].sigma == pytest.approx(np.hypot(2, scatter), abs=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shift", ["local", (2, -4)])
 def test_local_and_known_shifts_use_the_true_pixel_size(shift):
     found = tf.calibrate(*nearest.resampled(ground(320), 4, 2, 2, (2, -4), 3 / 8), shift=shift)

@@ -17,6 +17,8 @@ from support.scenes import (
 
 import tiledfusion as tf
 
+pytestmark = pytest.mark.slow
+
 
 def rotation(degrees, dx, dy):
     cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))

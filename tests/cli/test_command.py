@@ -44,12 +44,14 @@ def test_help_imports_nothing_heavy():
     assert "--resume" in text and text.endswith("set()\n")
 
 
+@pytest.mark.slow
 def test_a_later_run_does_not_compile(files, out, fuse):
     fuse(*files)
     text = python(running_main("fuse", *files, "-o", out, "--overwrite"), NUMBA_DEBUG_CACHE="1")
     assert "data loaded" in text and "data saved" not in text
 
 
+@pytest.mark.slow
 def test_kernels_work_without_a_writable_cache(tmp_path):
     (tmp_path / "file").touch()
     code = "from tiledfusion.kernels.windows import *; print(window_sums(np.ones((2, 2)), 2, 1))"
@@ -125,6 +127,7 @@ def test_methods_lists_each_with_its_parameters(command):
     assert re.findall(r"^[\w-]+", text, re.M) == list(METHODS) and "delta=6.21" in text
 
 
+@pytest.mark.slow
 def test_demo(tmp_path, command):
     text = command("demo", "-o", tmp_path).out
     before, after = map(float, re.search(r"([\d.]+) DN interpolated, ([\d.]+) DN", text).groups())

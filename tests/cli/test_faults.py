@@ -91,6 +91,7 @@ def interrupted(tmp_path, command, out, tiles):
     return arguments
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [

@@ -17,6 +17,8 @@ from tiledfusion.fusion.task import Job
 from tiledfusion.methods.nlvd import Nlvd
 from tiledfusion.readers.rasters.pixels import Mosaic
 
+pytestmark = pytest.mark.slow
+
 SOLVERS = pytest.mark.parametrize("method", ["nlvd-robust", "nlvd", "guided"])
 
 

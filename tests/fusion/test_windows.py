@@ -17,6 +17,8 @@ from tiledfusion.fusion.pansharpen import fuse_scene
 from tiledfusion.methods import find_method
 from tiledfusion.scene.pair import Scene
 
+pytestmark = pytest.mark.slow
+
 SIDE = 200
 SPANS = st.lists(st.integers(0, SIDE), min_size=2, max_size=2, unique=True).map(sorted)
 

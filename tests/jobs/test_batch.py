@@ -124,6 +124,7 @@ BREAKAGES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("breakage", BREAKAGES)
 def test_a_broken_scene_is_named_and_stops_no_other(breakage, batch, orders, results):
     BREAKAGES[breakage](orders / "order1")

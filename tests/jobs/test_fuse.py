@@ -79,6 +79,7 @@ def test_scratch_memory_is_freed(files, out):
     assert not planes._scratch_by_thread
 
 
+@pytest.mark.slow
 def test_mypy_checks_a_call(tmp_path, monkeypatch):
     api = pytest.importorskip("mypy.api")
     root = Path(tf.__file__).parents[1]

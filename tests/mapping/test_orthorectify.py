@@ -46,6 +46,7 @@ def fused_view(**options):
     return tf.pansharpen(pan, ms, "brovey", **scenes.KNOWN, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resolution", [0.3, 0.5, 1.3, 6.5])
 def test_tiles_and_chunks_leave_no_seams(dem, resolution):
     pixels = noise(5, 300, 300)
@@ -57,6 +58,7 @@ def test_tiles_and_chunks_leave_no_seams(dem, resolution):
     assert np.abs(whole.to_numpy().astype(int) - parts.to_numpy()).max() <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resolution", [0.5, 1.3, 6.5])
 @pytest.mark.parametrize(("dtype", "nodata"), [("uint16", 0), ("int16", -9999), ("f4", np.nan)])
 def test_nodata_leaves_no_fringe(dtype, nodata, resolution):

@@ -32,6 +32,7 @@ def formula_error(pan, ms, formula, method, shift=(0, 0), **parameters):
     return np.abs(fused - expected).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shift", [(0, 0), (0.7, -1.2)])
 @pytest.mark.parametrize("method", CLASSICAL)
 def test_classical_formula(method, shift):
@@ -54,6 +55,7 @@ def shadowed():
     return truth, pan + 60, ms
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [0, -60, -1000])
 @pytest.mark.parametrize("method", ["glp", "awlp", "bth"])
 def test_formula_in_shadow_and_below_zero(method, level):
@@ -117,6 +119,7 @@ def test_mixing_weights_are_fitted():
     assert np.abs(given - fitted).max() < 0.1
 
 
+@pytest.mark.slow
 @EVERY
 def test_tiles_agree_on_eight_bit_data(method):
     pan, ms = (np.rint(x) for x in degrade(ground(100, 280) / 10, shifts=SHIFTS, noise=1))
@@ -138,6 +141,7 @@ def test_a_flat_scene_stays_flat_up_to_a_slanted_collar(method):
     assert np.nanmax(np.abs(fused - ms[:, -1:, -1:])) < 0.5
 
 
+@pytest.mark.slow
 @EVERY
 def test_the_fill_value_does_not_leak(method):
     results = []
@@ -156,6 +160,7 @@ def test_a_step_stays_finite_and_bounded(method):
     assert fused.min() > -4095 and fused.max() < 2 * 4095
 
 
+@pytest.mark.slow
 @EVERY
 def test_units_do_not_matter(method):
     pan, ms = degrade(ground(64), noise=2)

@@ -8,6 +8,8 @@ from support.scenes import KNOWN, SHIFTS, degrade, geometries, ground, pair, sha
 
 import tiledfusion as tf
 
+pytestmark = pytest.mark.slow
+
 
 def energies(pan, ms, ratio=4, shifts=(0, 0), sigma=1.7, **parameters):
     views = geometries(pan.shape[1:], len(ms), ratio, shifts, sigma)

@@ -12,6 +12,8 @@ from support.vendors import KINDS, vendor_pair
 
 import tiledfusion as tf
 
+pytestmark = pytest.mark.slow
+
 ROBUST = pytest.mark.parametrize("method", ["nlvd-robust", "guided"])
 GROUNDS = pytest.mark.parametrize("source", ["generated", pytest.param("aerial", marks=needs_data)])
 REAL = pytest.mark.parametrize("name", ["giza", "rotterdam 1", "rotterdam 3"])

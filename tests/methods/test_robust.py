@@ -17,6 +17,8 @@ from support.vendors import vendor_pair
 import tiledfusion as tf
 from tiledfusion.fusion.task import Job
 
+pytestmark = pytest.mark.slow
+
 ROBUST = pytest.mark.parametrize("method", ["nlvd-robust", "guided"])
 
 

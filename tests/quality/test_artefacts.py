@@ -9,6 +9,8 @@ from support.scenes import DATA, KNOWN, ground, labelled
 import tiledfusion as tf
 from tiledfusion.quality import assessment
 
+pytestmark = pytest.mark.slow
+
 FIGURES = ["halo", "colour_noise", "drift", "black"]
 
 

@@ -17,6 +17,8 @@ from tiledfusion.quality import comparison, pictures, report
 from tiledfusion.quality.close_ups import Disagreement
 from tiledfusion.scene.pair import Scene
 
+pytestmark = pytest.mark.slow
+
 HOSTILE = "=1+1<img src=x onerror=alert(1)>"
 METHODS = ["cubic", "nlvd", "gsa"]
 

@@ -12,6 +12,8 @@ import tiledfusion as tf
 from tiledfusion.quality import simulation
 from tiledfusion.scene.raster import Raster
 
+pytestmark = pytest.mark.slow
+
 MODEL = ("--weights", "0.25,0.4,0.1,0.25", "--sigma", 2)
 
 

@@ -192,6 +192,7 @@ def test_a_zip_that_is_cut_short(bundle, tmp_path, refusal):
     assert "cut.zip" in refusal(tmp_path / "cut.zip")
 
 
+@pytest.mark.slow
 def test_each_jpeg_2000_block_is_decoded_once_calibration_included(tmp_path, monkeypatch, out):
     options = {"driver": "JP2OpenJPEG", "blockxsize": 256, "blockysize": 256}
     pan, ms = (np.tile(image, (1, 3, 3)) for image in counts(448))
