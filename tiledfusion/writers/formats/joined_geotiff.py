@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import rasterio
 from numpy.typing import NDArray
 
 from tiledfusion.engine import cluster
@@ -25,7 +24,6 @@ from tiledfusion.writers.formats.encoding import Encoding
 from tiledfusion.writers.formats.halves import Halves
 from tiledfusion.writers.formats.sink import Check, Sink, Stream, Streamer, make_checked, unsound
 from tiledfusion.writers.formats.staging import GDAL_ERRORS, sidecars_beside, tags_for
-from tiledfusion.writers.workspace.checks import has_lost_page
 from tiledfusion.writers.workspace.image import Index, Parts
 from tiledfusion.writers.workspace.store import Location
 
@@ -80,26 +78,10 @@ class JoinedGeoTiff(Sink):
         self.workspace.store.remove([self._path])
 
     def is_sound(self, index: Index, level: int = 0) -> bool:
-        if self.workspace.read_part(index, level) is not None:
-            return True
-        return level == 0 and self._looks_whole(index)  # overviews are quick to make again
+        return self.workspace.read_part(index, level) is not None
 
     def files_of(self, index: Index, level: int = 0) -> list[Location]:
         return [self.workspace.part(index, level)]
-
-    def _looks_whole(self, index: Index) -> bool:
-        """Whether a part without a checksum has all its blocks, and they can be decoded."""
-        content, path = self.workspace.read_unsealed_part(index), self.workspace.part(index)
-        if not content or has_lost_page(content) or self.encoding.has_mask:
-            return False
-        try:
-            tags = tiff.read_directory(path)
-            with rasterio.open(path) as part:
-                shape = part.read().shape
-            sizes = tags[tiff.BYTE_COUNTS].numbers
-        except (*GDAL_ERRORS, tiff.DamagedTiff, KeyError):
-            return False
-        return bool(sizes.all()) and shape[1:] == tuple(map(len, self.parts.window(index)))
 
     def _moments(self, pixels: NDArray) -> list[statistics.Moments]:
         return statistics.moments_of(pixels, self.image.storage.nodata)

@@ -16,7 +16,7 @@ from tiledfusion.writers.formats import tiff
 from tiledfusion.writers.formats.encoding import Encoding
 from tiledfusion.writers.formats.sink import Sink
 from tiledfusion.writers.formats.staging import tags_for
-from tiledfusion.writers.workspace.checks import checksum, has_lost_pixels
+from tiledfusion.writers.workspace.checks import checksum
 from tiledfusion.writers.workspace.image import Index
 
 _PAGE = 1 << 16  # blocks start on one, so that no two machines write to the same cached page
@@ -69,7 +69,7 @@ class RawGeoTiff(Sink):
             earlier_start = file.seek(0, 2) - self._data_bytes
             if earlier_start % _PAGE == 0:
                 start = max(start, earlier_start)
-            if start != earlier_start and self.workspace.has_unsealed_parts:
+            if start != earlier_start and self.workspace.is_of_first_release:
                 file.truncate(0)  # without checksums, nothing tells where its blocks lie
             end = start + self._data_bytes
             big = self.encoding.force_big or end > tiff.CLASSIC_LIMIT
@@ -77,7 +77,7 @@ class RawGeoTiff(Sink):
             file.write(header(start, big).ljust(start, b"\0"))
             file.truncate(end)
 
-    def _blocks(self, index: Index) -> Iterator[tuple[int, slice, slice]]:
+    def blocks(self, index: Index) -> Iterator[tuple[int, slice, slice]]:
         """A part's blocks: the offset of each from the file's end, and its place in the part."""
         (height, width), (rows, columns) = self.encoding.block, self.parts.window(index)
         for top in range(0, len(rows), height):
@@ -89,9 +89,9 @@ class RawGeoTiff(Sink):
                     slice(left, min(left + width, len(columns))),
                 )
 
-    def _read(self, index: Index) -> Iterator[bytes]:
+    def read(self, index: Index) -> Iterator[bytes]:
         with self._path.open("rb") as file:
-            for offset, _, _ in self._blocks(index):
+            for offset, _, _ in self.blocks(index):
                 file.seek(offset, 2)
                 yield file.read(self._block_bytes)
 
@@ -99,7 +99,7 @@ class RawGeoTiff(Sink):
         """Yields each block as it is written."""
         block = np.empty((*self.encoding.block, len(pixels)), pixels.dtype.newbyteorder("<"))
         with self._path.open("r+b") as file:
-            for offset, rows, columns in self._blocks(index):
+            for offset, rows, columns in self.blocks(index):
                 source = pixels[:, rows, columns]
                 if source.shape[1:] != self.encoding.block:
                     block[...] = 0
@@ -113,23 +113,15 @@ class RawGeoTiff(Sink):
         is_all_zeros = not any(pixels.strides) and pixels.flat[0] == 0
         zeros = bytes(self._block_bytes)
         with naming_failures(self._path):
-            if is_all_zeros and all(block == zeros for block in self._read(index)):
-                written = checksum(zeros for _ in self._blocks(index))  # the file stays sparse
+            if is_all_zeros and all(block == zeros for block in self.read(index)):
+                written = checksum(zeros for _ in self.blocks(index))  # the file stays sparse
             else:
                 written = checksum(self._write(index, pixels))
         self.workspace.finish_part(index, written)
 
     def is_sound(self, index: Index) -> bool:
-        if (recorded := self.workspace.read_part(index)) is not None:
-            return recorded == checksum(self._read(index))
-        return bool(self.workspace.read_unsealed_part(index)) and self._looks_whole(index)
-
-    def _looks_whole(self, index: Index) -> bool:
-        for content, (_, rows, columns) in zip(self._read(index), self._blocks(index), strict=True):
-            block = np.frombuffer(content, np.uint8).reshape(*self.encoding.block, -1)
-            if has_lost_pixels(block, rows.stop - rows.start, columns.stop - columns.start):
-                return False
-        return True
+        recorded = self.workspace.read_part(index)
+        return recorded is not None and recorded == checksum(self.read(index))
 
     def finish(self, progress: bool) -> Path:
         return self._path

@@ -5,7 +5,6 @@ of the bytes that were meant, and so that a damaged chunk is replaced without be
 """
 
 import tempfile
-import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
@@ -24,7 +23,7 @@ from tiledfusion.scene.bands import band_coordinates
 from tiledfusion.scene.georeferencing import with_grid
 from tiledfusion.storage.overlapping import in_order
 from tiledfusion.writers.formats.sink import Sink
-from tiledfusion.writers.workspace.checks import checksum, has_lost_page, has_lost_pixels
+from tiledfusion.writers.workspace.checks import checksum
 from tiledfusion.writers.workspace.image import Index
 from tiledfusion.writers.workspace.store import Location
 
@@ -124,7 +123,7 @@ class ZarrStore(Sink):
         """In the workspace, a cube's dates take the place of a GeoTIFF's overview levels."""
         return next(iter(self._leading_index), 0)
 
-    def _chunks(self, index: Index) -> Iterator[tuple[Location, tuple[int, slice, slice]]]:
+    def chunks(self, index: Index) -> Iterator[tuple[Location, tuple[int, slice, slice]]]:
         """A part's chunks: the file of each, and its place in the part."""
         rows, columns = self.parts.window(index)
         side, folder = self.chunk, self._path / VARIABLE
@@ -150,10 +149,10 @@ class ZarrStore(Sink):
         return bytes(codec.encode(chunk)) if codec else chunk.tobytes()
 
     def files_of(self, index: Index) -> list[Location]:
-        return [self.workspace.part(index, self._level), *(path for path, _ in self._chunks(index))]
+        return [self.workspace.part(index, self._level), *(path for path, _ in self.chunks(index))]
 
     def store(self, index: Index, pixels: NDArray) -> None:
-        chunks = {path: self._encode(pixels[place]) for path, place in self._chunks(index)}
+        chunks = {path: self._encode(pixels[place]) for path, place in self.chunks(index)}
         stored = self._put_all({path: content for path, content in chunks.items() if content})
         self.workspace.store.remove([path for path in chunks if path not in stored])
         checksums = b"".join(checksum([content]) for content in chunks.values())
@@ -166,26 +165,9 @@ class ZarrStore(Sink):
         return checksum([content]) if content or store.size(path) is None else b""
 
     def is_sound(self, index: Index) -> bool:
-        if (recorded := self.workspace.read_part(index, self._level)) is not None:
-            return recorded == b"".join(self._checksum_of(path) for path, _ in self._chunks(index))
-        return bool(self.workspace.read_unsealed_part(index, self._level)) and all(
-            self._looks_whole(path, rows.stop - rows.start, columns.stop - columns.start)
-            for path, (_, rows, columns) in self._chunks(index)
-        )
-
-    def _looks_whole(self, path: Location, height: int, width: int) -> bool:
-        """For a chunk without a checksum. One that is left out cannot be told from a lost one."""
-        content, codec = self.workspace.store.read(path), CODECS[self.compress]
-        if not content or (codec and has_lost_page(content)):
-            return False
-        try:
-            values = np.frombuffer(
-                codec.decode(content) if codec else content, self.image.storage.dtype
-            )
-            chunk = values.reshape(self.chunk, self.chunk)
-        except (zlib.error, RuntimeError, ValueError):
-            return False
-        return codec is not None or not has_lost_pixels(chunk, height, width)
+        recorded = self.workspace.read_part(index, self._level)
+        checksums = (self._checksum_of(path) for path, _ in self.chunks(index))
+        return recorded is not None and recorded == b"".join(checksums)
 
     def _remove_unfinished_chunks(self) -> None:
         """Those of a writer that was killed. Earlier releases named them *.partial."""

@@ -1,7 +1,6 @@
 """What a run is known by: a dictionary of all that its output depends on.
 
-Its keys name, in messages, what changed. The first release recorded fewer of them, and its runs
-are compared on those alone.
+Its keys name, in messages, what changed.
 """
 
 import json
@@ -18,6 +17,8 @@ from tiledfusion.redaction import redacted
 from tiledfusion.scene.bands import BandInfo
 from tiledfusion.scene.raster import PROVENANCE, Raster
 from tiledfusion.scene.time_axis import TimeAxis
+from tiledfusion.writers.workspace import first_release
+from tiledfusion.writers.workspace.first_release import FIRST_INPUTS, IS_CORRECTED
 from tiledfusion.writers.workspace.image import Description
 
 Identity = dict[str, Any]
@@ -28,9 +29,6 @@ RUN_TAG = "tiledfusion_run"  # an output's record of its identity, as a digest
 OPTIONAL_STEPS = {"map": "map or terrain", "area": "area", "units": "units", "stretch": "stretch"}
 
 _FILES, _LABELS = "input files", "georeferencing or labels"
-# Only for meeting a run of the first release, and never recorded:
-FIRST_INPUTS = "first inputs"  # what it would have had under "inputs"
-IS_CORRECTED = "is corrected"  # whether it may have given other pixels
 
 
 def _crs_label(crs: CRS | None) -> Any:
@@ -97,27 +95,14 @@ def recorded(identity: Identity) -> Identity:
     return json.loads(json.dumps(kept))
 
 
-def _as_first_recorded(identity: Identity) -> Identity:
-    kept = {key: value for key, value in recorded(identity).items() if key not in (_FILES, _LABELS)}
-    return kept | ({"inputs": identity[FIRST_INPUTS]} if FIRST_INPUTS in identity else {})
-
-
-def _is_of_first_release(stored: Identity) -> bool:
-    return _LABELS not in stored
-
-
 def changes(stored: Identity, identity: Identity) -> list[str]:
     """The keys of `identity` whose values an interrupted run did not have."""
-    now = _as_first_recorded(identity) if _is_of_first_release(stored) else recorded(identity)
+    is_old = first_release.has_recorded(stored)
+    now = recorded(first_release.as_known_then(identity) if is_old else identity)
     changed = [key for key, value in now.items() if stored.get(key) != value]
     changed += [key for key in OPTIONAL_STEPS.values() if key in stored and key not in now]
     names_the_inputs = any(key.startswith("inputs") for key in changed)
     return [key for key in changed if key != _FILES or not names_the_inputs]
-
-
-def has_uncorrected_tiles(stored: Identity, identity: Identity) -> bool:
-    """Whether an interrupted run's tiles predate a correction that bears on this scene."""
-    return _is_of_first_release(stored) and identity.get(IS_CORRECTED, False)
 
 
 def run_tag(identity: Identity) -> str:
@@ -126,4 +111,4 @@ def run_tag(identity: Identity) -> str:
 
 def is_finished(tags: dict[str, Any], identity: Identity) -> bool:
     """Whether an output with these tags is the result of this run."""
-    return tags.get(RUN_TAG) in (run_tag(identity), digest(_as_first_recorded(identity)))
+    return tags.get(RUN_TAG) in (run_tag(identity), run_tag(first_release.as_known_then(identity)))

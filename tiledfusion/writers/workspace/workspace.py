@@ -4,7 +4,7 @@ Each fresh run works in a subfolder of its own, so that a straggling task of an 
 cannot write into a new one. In a bucket the folder is a prefix.
 
 Parts are not synced. Each ends in a checksum instead, which tells after a crash whether it reached
-the disk. Version 1 of the manifest is that of runs whose parts have none.
+the disk.
 """
 
 import json
@@ -21,8 +21,8 @@ from tiledfusion.engine import errands
 from tiledfusion.errors import ChangedRun, InputError, RunError, notify
 from tiledfusion.files import digest, first_cause, naming_failures
 from tiledfusion.storage.lease import Lease
+from tiledfusion.writers.workspace import first_release, revisions
 from tiledfusion.writers.workspace import identity as identities
-from tiledfusion.writers.workspace import revisions
 from tiledfusion.writers.workspace.checks import CHECKSUM_BYTES, checksum
 from tiledfusion.writers.workspace.image import Index
 from tiledfusion.writers.workspace.locks import LOCK, locked
@@ -33,7 +33,6 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 FORMAT_VERSION = 2
-_WITHOUT_CHECKSUMS = 1
 _SEAL = b"TF-XXH3:"  # between a part's content and its checksum
 _MANIFEST = "manifest.json"
 
@@ -43,10 +42,14 @@ def root_of(output: Location) -> Any:
     return output.with_name(output.name + ".partial")
 
 
+def is_sealed(stored: bytes) -> bool:
+    return stored[:-CHECKSUM_BYTES].endswith(_SEAL)
+
+
 @dataclass(frozen=True)
 class Workspace:
     folder: Location
-    has_unsealed_parts: bool = False  # the run was begun by a release that wrote no checksums
+    is_of_first_release: bool = False
     lease: Lease | None = None
 
     @property
@@ -84,11 +87,6 @@ class Workspace:
             return b""
         with self.store.reading(path) as read:
             return read(start, size) if read(start + size, len(_SEAL)) == _SEAL else b""
-
-    def read_unsealed_part(self, index: Index, level: int = 0) -> bytes:
-        """A part from a release that wrote no checksums; empty if it is not one."""
-        content = self.store.read(self.part(index, level)) if self.has_unsealed_parts else b""
-        return b"" if content[:-CHECKSUM_BYTES].endswith(_SEAL) else content
 
     @property
     def has_parts(self) -> bool:
@@ -149,9 +147,8 @@ def _read_manifest(output: Location) -> dict[str, Any] | None:
     if is_from_later_release:
         raise InputError(f"{path} is from a later release. Upgrade tiledfusion to resume it.")
     recorded = manifest.pop("checksum", None)
-    if recorded is None and manifest["version"] == _WITHOUT_CHECKSUMS:
-        return manifest if {"identity", "run"} <= manifest.keys() else None
-    return manifest if recorded == digest(manifest) else None
+    is_old = recorded is None and first_release.is_whole_manifest(manifest)
+    return manifest if is_old or recorded == digest(manifest) else None
 
 
 def was_interrupted(output: Location) -> bool:
@@ -165,7 +162,7 @@ def recorded_provenance(output: Location) -> str | None:
 
 
 def _is_outdated(manifest: dict[str, Any], identity: dict[str, Any]) -> bool:
-    if identities.has_uncorrected_tiles(manifest["identity"], identity):
+    if first_release.has_uncorrected_tiles(manifest["identity"], identity):
         return True
     method = revisions.method_of(manifest.get("provenance"))
     return manifest.get("revision", revisions.FIRST) != revisions.current(method)
@@ -195,7 +192,7 @@ def _resumed(output: Location, identity: dict[str, Any], lease: Lease | None) ->
     if manifest is None:
         return None
     folder = root_of(output) / Path(manifest["run"]).name
-    workspace = Workspace(folder, manifest["version"] == _WITHOUT_CHECKSUMS, lease)
+    workspace = Workspace(folder, manifest["version"] == first_release.MANIFEST_VERSION, lease)
     workspace.remove_unfinished_files()
     return workspace if workspace.is_visible else None
 
