@@ -13,7 +13,7 @@ from support.processes import finished_parts, running, wait_until
 
 import tiledfusion as tf
 from benchmarks.harness import Setting, Stopwatch, table, timed
-from tiledfusion.writers.formats import sink
+from tiledfusion.writers.formats.sink import Sink
 
 _FORMATS = {
     "compressed GeoTIFF": ("gtiff", "deflate"),
@@ -47,7 +47,7 @@ def _seconds_of_checks(setting: Setting, file_format: str, compress: str) -> lis
 
     with (
         patch.object(xxhash, "xxh3_64", watched_checksum),
-        patch.object(sink, "unsound", reading.around(sink.unsound)),
+        patch.object(Sink, "unsound", reading.around(Sink.unsound)),
         patch.object(os, "fsync", syncing.around(os.fsync)),
     ):
         options = {"format": file_format, "compress": compress, "workers": setting.threads}

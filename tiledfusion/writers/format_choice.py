@@ -121,7 +121,7 @@ class Format:
         from tiledfusion.writers.formats.zarr_cube import ZarrCube
 
         make_cube = partial(ZarrCube, compress=self.compress, chunk=_ZARR_CHUNK, axis=axis)
-        return _ZARR_CHUNK, [partial(make_cube, date=date) for date in range(axis.length)]
+        return _ZARR_CHUNK, [partial(make_cube, level=date) for date in range(axis.length)]
 
     def sink_for(
         self, image: Description

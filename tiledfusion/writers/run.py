@@ -36,7 +36,7 @@ from tiledfusion.writers.destination import (
 from tiledfusion.writers.finished import is_cut_short, tags_of
 from tiledfusion.writers.format_choice import Format
 from tiledfusion.writers.formats import first_release
-from tiledfusion.writers.formats.sink import Sink, make_checked
+from tiledfusion.writers.formats.sink import Sink
 from tiledfusion.writers.inputs import names_read_by
 from tiledfusion.writers.workspace.identity import (
     RUN_TAG,
@@ -225,7 +225,9 @@ def _write_dates(
         sinks = [make_sink(image, parts, workspace) for make_sink in sink_makers]
         if is_resumed := workspace.has_parts:
             sinks[0].begin()  # mends what the parts lie in, and frees the room of a failed join
-            missing = [first_release.still_missing(sink, sink.missing()) for sink in sinks]
+            missing = [
+                first_release.still_missing(sink, sink.unsound(parts.indices)) for sink in sinks
+            ]
         else:
             missing = [parts.indices for _ in sinks]
         total, left = len(parts.indices) * len(rasters), sum(map(len, missing))
@@ -236,7 +238,7 @@ def _write_dates(
             try:
                 for date, sink in enumerate(sinks):
                     store = partial(_store_parts, rasters[date], sink, bar.update)
-                    make_checked(missing[date], store, sink.check)
+                    sink.make_checked(missing[date], store)
             finally:
                 release_scratch()
         if client:

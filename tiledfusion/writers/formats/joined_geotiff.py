@@ -5,7 +5,7 @@ import struct
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -22,12 +22,11 @@ from tiledfusion.storage.overlapping import in_order
 from tiledfusion.writers.formats import overviews, statistics, tiff
 from tiledfusion.writers.formats.encoding import Encoding
 from tiledfusion.writers.formats.halves import Halves
-from tiledfusion.writers.formats.sink import Check, Sink, Stream, Streamer, make_checked, unsound
+from tiledfusion.writers.formats.sink import BEST_COMPRESSION, Sink, Stream, Streamer
 from tiledfusion.writers.formats.staging import GDAL_ERRORS, sidecars_beside, tags_for
 from tiledfusion.writers.workspace.image import Index, Parts
 from tiledfusion.writers.workspace.store import Location
 
-_BEST_COMPRESSION = 0.25
 _blank_parts: dict[str, bytes] = {}
 
 PartTags = dict[Index, list[tiff.Directory]]  # of one level: each part's, by layer
@@ -69,7 +68,7 @@ class JoinedGeoTiff(Sink):
 
     def space_needed(self, share_left: float) -> tuple[float, float]:
         most = self.image.nbytes * (4 / 3 if self.cog else 1) * (1 + share_left)
-        ratio = 1 if self.encoding.options["COMPRESS"] == "NONE" else _BEST_COMPRESSION
+        ratio = 1 if self.encoding.options["COMPRESS"] == "NONE" else BEST_COMPRESSION
         halves = self.image.nbytes / 3 * share_left * self._keeps_halves  # blank parts have none
         return most * ratio, most + halves
 
@@ -77,11 +76,8 @@ class JoinedGeoTiff(Sink):
         """The header needs the blocks' sizes, so it waits. An unfinished join only takes room."""
         self.workspace.store.remove([self._path])
 
-    def is_sound(self, index: Index, level: int = 0) -> bool:
-        return self.workspace.read_part(index, level) is not None
-
-    def files_of(self, index: Index, level: int = 0) -> list[Location]:
-        return [self.workspace.part(index, level)]
+    def is_sound(self, index: Index) -> bool:
+        return self.workspace.read_part(index, self.level) is not None
 
     def _moments(self, pixels: NDArray) -> list[statistics.Moments]:
         return statistics.moments_of(pixels, self.image.storage.nodata)
@@ -93,44 +89,40 @@ class JoinedGeoTiff(Sink):
         with self.workspace.store.opening(path) as part:  # from a release that took no statistics
             return self._moments(self.encoding.decode(part))
 
-    def _encode(self, pixels: NDArray, level: int) -> bytes:
-        note = statistics.to_note(self._moments(pixels)) if self.cog and level == 0 else ""
+    def _encode(self, pixels: NDArray) -> bytes:
+        note = statistics.to_note(self._moments(pixels)) if self.cog and self.level == 0 else ""
         try:
             return self.encoding.encode(pixels, note)
         except GDAL_ERRORS as error:
             raise RunError(f"GDAL cannot encode a tile: {first_cause(error)}.") from error
 
-    def store(self, index: Index, pixels: NDArray, level: int = 0) -> None:
+    def store(self, index: Index, pixels: NDArray) -> None:
+        level = self.level
         if any(pixels.strides):
-            content = self._encode(pixels, level)
+            content = self._encode(pixels)
             if self._keeps_halves and level + 1 < len(self._levels):
                 content += self._halves(level).record(index, pixels)
         else:  # one value, broadcast: all such parts are encoded once
             noted = self.cog and level == 0, self.image.storage.nodata
             key = repr((self.encoding, noted, pixels.shape, pixels.dtype, pixels.flat[0]))
             if key not in _blank_parts:
-                _blank_parts[key] = self._encode(np.array(pixels), level)
+                _blank_parts[key] = self._encode(np.array(pixels))
             content = _blank_parts[key]
         self.workspace.finish_part(index, content, level)
 
-    def _make_overview(self, index: Index, level: int) -> None:
-        """Make one part of an overview from the parts below it."""
-        window, pixels = self._levels[level].window(index), None
+    def _make_from_level_below(self, index: Index) -> None:
+        window, below, pixels = self._levels[self.level].window(index), self.level - 1, None
         if self._keeps_halves:
-            read_end = partial(self.workspace.read_end_of_part, level=level - 1)
-            pixels = self._halves(level - 1).joined(window, read_end)
-        self.store(
-            index, self._decoded_and_halved(window, level) if pixels is None else pixels, level
-        )
+            read_end = partial(self.workspace.read_end_of_part, level=below)
+            pixels = self._halves(below).joined(window, read_end)
+        self.store(index, self._decoded_and_halved(window, below) if pixels is None else pixels)
 
     def _decoded_and_halved(self, window: Window, level: int) -> NDArray:
-        shape = self._levels[level - 1].shape
+        shape = self._levels[level].shape
         rows, columns = map(self.parts.crossed, overviews.covered(window, shape))
 
         def read(row: int, column: int) -> NDArray:
-            with self.workspace.store.opening(
-                self.workspace.part((row, column), level - 1)
-            ) as part:
+            with self.workspace.store.opening(self.workspace.part((row, column), level)) as part:
                 return self.encoding.decode(part, (rows[row], columns[column]))
 
         pixels = np.block([[read(row, column) for column in columns] for row in rows])
@@ -138,10 +130,9 @@ class JoinedGeoTiff(Sink):
 
     def _make_overviews(self) -> None:
         for level, parts in enumerate(self._levels[1:], 1):
-            is_sound = partial(self.is_sound, level=level)
-            check = Check(self.workspace, is_sound, partial(self.files_of, level=level))
-            make = partial(self.workspace.on_all_workers, partial(self._make_overview, level=level))
-            make_checked(unsound(parts.indices, check), make, check)
+            overview = replace(self, level=level)
+            make = partial(self.workspace.on_all_workers, overview._make_from_level_below)
+            overview.make_checked(overview.unsound(parts.indices), make)
 
     def finish(self, progress: bool) -> Location | Streamer:
         self._make_overviews()

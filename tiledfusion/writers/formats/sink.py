@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,8 @@ from tiledfusion.writers.workspace.image import Description, Index, Parts
 from tiledfusion.writers.workspace.receipts import verdicts_from_listing
 from tiledfusion.writers.workspace.store import Location
 from tiledfusion.writers.workspace.workspace import Workspace
+
+BEST_COMPRESSION = 0.25  # the least share of its bytes that an image is expected to take
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class Sink(ABC):
     image: Description
     parts: Parts
     workspace: Workspace
+    level: int = field(default=0, kw_only=True)  # which overview, or which date of a cube
 
     @abstractmethod
     def space_needed(self, share_left: float) -> tuple[float, float]:
@@ -48,17 +51,9 @@ class Sink(ABC):
     def is_sound(self, index: Index) -> bool:
         """Whether a part is stored, and its checksum holds."""
 
-    def files_of(self, index: Index) -> list[Location]:
+    def files_of(self, index: Index) -> list[Any]:
         """Those that hold a part, beginning with `Workspace.part`."""
-        return [self.workspace.part(index)]
-
-    @property
-    def check(self) -> "Check":
-        return Check(self.workspace, self.is_sound, self.files_of)
-
-    def missing(self) -> list[Index]:
-        """The parts that are still to be made, or to be made again."""
-        return unsound(self.parts.indices, self.check)
+        return [self.workspace.part(index, self.level)]
 
     @abstractmethod
     def store(self, index: Index, pixels: NDArray) -> None:
@@ -68,34 +63,24 @@ class Sink(ABC):
     def finish(self, progress: bool) -> Location | Streamer:
         """The complete output, inside the workspace; or for a file in a bucket, what makes it."""
 
-
-@dataclass(frozen=True)
-class Check:
-    """How to tell whether the parts of one image, date or overview are stored as they were made."""
-
-    workspace: Workspace
-    is_sound: Callable[[Index], bool]
-    files_of: Callable[[Index], list[Any]]
-
-    def without_reading(self, indices: list[Index]) -> dict[Index, bool]:
+    def _verdicts_from_listing(self, indices: list[Index]) -> dict[Index, bool]:
         return verdicts_from_listing({index: self.files_of(index) for index in indices})
 
+    def unsound(self, indices: list[Index]) -> list[Index]:
+        """Those of these parts that are still to be made, or to be made again."""
+        workspace, verdicts = self.workspace, {}
+        if indices and not isinstance(workspace.folder, Path):
+            verdicts = workspace.on_one_worker(self._verdicts_from_listing, indices)
+        doubtful = [index for index in indices if index not in verdicts]
+        verdicts |= zip(doubtful, workspace.on_all_workers(self.is_sound, doubtful), strict=True)
+        return [index for index in indices if not verdicts[index]]
 
-def unsound(indices: list[Index], check: Check) -> list[Index]:
-    workspace, verdicts = check.workspace, {}
-    if indices and not isinstance(workspace.folder, Path):
-        verdicts = workspace.on_one_worker(check.without_reading, indices)
-    doubtful = [index for index in indices if index not in verdicts]
-    verdicts |= zip(doubtful, workspace.on_all_workers(check.is_sound, doubtful), strict=True)
-    return [index for index in indices if not verdicts[index]]
-
-
-def make_checked(indices: list[Index], make: Callable[[list[Index]], Any], check: Check) -> None:
-    """Make parts and read them back: a worker's machine may crash with some still in its cache."""
-    make(indices)
-    if damaged := unsound(indices, check):
-        check.workspace.check_held()
-        notify(f"{len(damaged)} of the stored tiles came back damaged, and are made again.")
-        make(damaged)
-        if unsound(damaged, check):
-            raise RunError("Stored tiles came back damaged twice. Check the output's storage.")
+    def make_checked(self, indices: list[Index], make: Callable[[list[Index]], Any]) -> None:
+        """Make parts and read them back: a worker's machine may crash with some in its cache."""
+        make(indices)
+        if damaged := self.unsound(indices):
+            self.workspace.check_held()
+            notify(f"{len(damaged)} of the stored tiles came back damaged, and are made again.")
+            make(damaged)
+            if self.unsound(damaged):
+                raise RunError("Stored tiles came back damaged twice. Check the output's storage.")

@@ -15,11 +15,10 @@ class ZarrCube(ZarrStore):
     """The sink of one date. `begin` and `finish`, on any date's, act on the whole store."""
 
     axis: TimeAxis
-    date: int  # its position on the axis
 
     @property
     def _leading_index(self) -> tuple[int, ...]:
-        return (self.date,)
+        return (self.level,)
 
     def space_needed(self, share_left: float) -> tuple[float, float]:
         return super().space_needed(share_left * self.axis.length)

@@ -22,14 +22,13 @@ from tiledfusion.geometry.grid import is_rotated
 from tiledfusion.scene.bands import band_coordinates
 from tiledfusion.scene.georeferencing import with_grid
 from tiledfusion.storage.overlapping import in_order
-from tiledfusion.writers.formats.sink import Sink
+from tiledfusion.writers.formats.sink import BEST_COMPRESSION, Sink
 from tiledfusion.writers.workspace.checks import checksum
 from tiledfusion.writers.workspace.image import Index
 from tiledfusion.writers.workspace.store import Location
 
 VARIABLE = "fused"
 CODECS = {"deflate": numcodecs.Zlib(1), "zstd": numcodecs.Zstd(1), "none": None}
-_BEST_COMPRESSION = 0.25
 _ARRAY_METADATA = (".zarray", ".zattrs")
 
 
@@ -44,7 +43,7 @@ class ZarrStore(Sink):
 
     def space_needed(self, share_left: float) -> tuple[float, float]:
         most = self.image.nbytes * share_left
-        return most * (1 if self.compress == "none" else _BEST_COMPRESSION), most
+        return most * (1 if self.compress == "none" else BEST_COMPRESSION), most
 
     @property
     def _leading_index(self) -> tuple[int, ...]:
@@ -118,11 +117,6 @@ class ZarrStore(Sink):
             path, mode="w", compute=False, zarr_format=2, consolidated=True, safe_chunks=False
         )
 
-    @property
-    def _level(self) -> int:
-        """In the workspace, a cube's dates take the place of a GeoTIFF's overview levels."""
-        return next(iter(self._leading_index), 0)
-
     def chunks(self, index: Index) -> Iterator[tuple[Location, tuple[int, slice, slice]]]:
         """A part's chunks: the file of each, and its place in the part."""
         rows, columns = self.parts.window(index)
@@ -149,14 +143,14 @@ class ZarrStore(Sink):
         return bytes(codec.encode(chunk)) if codec else chunk.tobytes()
 
     def files_of(self, index: Index) -> list[Location]:
-        return [self.workspace.part(index, self._level), *(path for path, _ in self.chunks(index))]
+        return [*super().files_of(index), *(path for path, _ in self.chunks(index))]
 
     def store(self, index: Index, pixels: NDArray) -> None:
         chunks = {path: self._encode(pixels[place]) for path, place in self.chunks(index)}
         stored = self._put_all({path: content for path, content in chunks.items() if content})
         self.workspace.store.remove([path for path in chunks if path not in stored])
         checksums = b"".join(checksum([content]) for content in chunks.values())
-        self.workspace.finish_part(index, checksums, self._level, stored)
+        self.workspace.finish_part(index, checksums, self.level, stored)
 
     def _checksum_of(self, path: Location) -> bytes:
         """No bytes for an empty file, which would pass for a chunk that is left out."""
@@ -165,7 +159,7 @@ class ZarrStore(Sink):
         return checksum([content]) if content or store.size(path) is None else b""
 
     def is_sound(self, index: Index) -> bool:
-        recorded = self.workspace.read_part(index, self._level)
+        recorded = self.workspace.read_part(index, self.level)
         checksums = (self._checksum_of(path) for path, _ in self.chunks(index))
         return recorded is not None and recorded == b"".join(checksums)
 
