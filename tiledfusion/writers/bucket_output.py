@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from typing import Any
 from urllib.parse import unquote
 
 from tiledfusion.engine.errands import on_all_workers, on_one_worker
@@ -22,18 +23,18 @@ from tiledfusion.storage.retries import Denied, NotFound, StoreError
 from tiledfusion.storage.services import REQUESTS_AT_ONCE, service_of
 from tiledfusion.writers import sidecars
 from tiledfusion.writers.formats.sink import Streamer
-from tiledfusion.writers.workspace.store import store_of
-from tiledfusion.writers.workspace.workspace import root_of
+from tiledfusion.writers.inputs import with_sources
+from tiledfusion.writers.workspace.store import ZARR_MARKERS, store_of
+from tiledfusion.writers.workspace.workspace import Workspace, root_of
 
-ZARR_MARKERS = (".zgroup", ".zarray", "zarr.json")
 _ZARR_METADATA = (*ZARR_MARKERS, ".zmetadata")
 _UNFINISHED = ".tiledfusion-unfinished"  # lies in a store while that is being put in place
 _COPIES_A_GROUP = 4 * REQUESTS_AT_ONCE
 
 
 @contextmanager
-def naming_refusals(output: Address) -> Iterator[None]:
-    """Before the work, a missing bucket or permission is bad input."""
+def naming_refusals(output: Any) -> Iterator[None]:
+    """Before the work, a missing bucket or permission is bad input. A disk raises neither."""
     try:
         yield
     except NotFound:
@@ -62,9 +63,10 @@ def check_access(output: Address) -> None:
                 raise Denied(f"objects there may not be {verb}: {error}") from None
 
 
-def is_zarr(address: Address) -> bool:
-    store = store_of(address)
-    return any(store.size(address / marker) is not None for marker in ZARR_MARKERS)
+def check_writable(output: Address) -> None:
+    check_access(output)
+    with naming_refusals(output):
+        sidecars.check_not_shared(output)
 
 
 def is_taken(output: Address) -> bool:
@@ -73,7 +75,7 @@ def is_taken(output: Address) -> bool:
     if not store.exists(output):
         return False
     is_unfinished = store.size(output / _UNFINISHED) is not None
-    return not is_unfinished or store.size(output) is not None or is_zarr(output)
+    return not is_unfinished or store.size(output) is not None or store.is_zarr(output)
 
 
 def _leads_to(name: str, address: Address) -> bool:
@@ -88,21 +90,15 @@ def _leads_to(name: str, address: Address) -> bool:
     return any(re.search(pattern, spelling) for spelling in (name, unquote(name)))
 
 
-def check_inputs_survive(output: Address, inputs: Iterable[str]) -> None:
+def inputs_at_risk(output: Address, inputs: Iterable[str]) -> Iterator[tuple[str, bool]]:
+    """Each input that writing would harm, and whether the output itself is that input."""
     store = store_of(output)
     keys = [output.key[: found.end()] for found in re.finditer(r"\.zarr(?=/)", output.key)]
     holders = [output, *(replace(output, key=key) for key in keys)]  # it may lie in a store
     at_risk: list = [*filter(store.exists, [*holders, root_of(output)])]
     at_risk += sidecars.sidecars_of(output)
-    for name in inputs if at_risk else ():
-        for address in at_risk:
-            if not _leads_to(name, address):
-                continue
-            if address in holders:
-                raise InputError(f"The output {output} is one of the inputs. Choose another name.")
-            raise InputError(
-                f"Writing {output} would remove the input {name}. Choose another name."
-            )
+    for name in with_sources(inputs) if at_risk else ():
+        yield from ((name, address in holders) for address in at_risk if _leads_to(name, address))
 
 
 def _empty_store(output: Address) -> None:
@@ -114,7 +110,7 @@ def _empty_store(output: Address) -> None:
         service.remove([replace(output, key=f"{output.key}/{name}") for name in sorted(group)])
 
 
-def publish_file(streamer: Streamer, output: Address, check: Callable[[], None]) -> None:
+def _publish_file(streamer: Streamer, output: Address, check: Callable[[], None]) -> None:
     """`check` may still refuse when all is uploaded, and the old output is then untouched."""
     service, store = service_of(output), store_of(output)
     check()  # or the uploads may be those of a run that took over
@@ -151,7 +147,7 @@ def _copy(staged: Address, output: Address, names: list[str]) -> None:
     list(in_order(lambda name: service.copy(staged / name, output / name), names, REQUESTS_AT_ONCE))
 
 
-def publish_store(staged: Address, output: Address, check_held: Callable[[], None]) -> None:
+def _publish_store(staged: Address, output: Address, check_held: Callable[[], None]) -> None:
     """The staged store stays whole, so that a run that is killed here can be resumed."""
     names = on_one_worker(_make_way_for_store, staged, output)
     arrays = [name for name in names if name.endswith("/.zarray")]
@@ -163,6 +159,16 @@ def publish_store(staged: Address, output: Address, check_held: Callable[[], Non
     for group in last:
         _copy(staged, output, group)
     remove_mark(output)
+
+
+def publish(
+    finished: Address | Streamer, output: Address, workspace: Workspace, check: Callable[[], None]
+) -> None:
+    if callable(finished):
+        workspace.on_one_worker(_publish_file, finished, output, check)
+    else:
+        check()
+        _publish_store(finished, output, workspace.check_held)
 
 
 def remove_mark(output: Address) -> None:

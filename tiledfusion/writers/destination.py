@@ -1,30 +1,31 @@
 """The output's name: whether it may be taken, and taking it in one step."""
 
 import os
-import shutil
-from collections.abc import Callable, Iterable
-from contextlib import nullcontext
+from collections.abc import Iterable
 from functools import partial
-from pathlib import Path
+from pathlib import Path, PurePath
+from types import ModuleType
 
 from tiledfusion.errors import InputError, notify
-from tiledfusion.files import sync, sync_with_contents
 from tiledfusion.redaction import redacted
 from tiledfusion.storage.address import Address
 from tiledfusion.storage.services import service_of
-from tiledfusion.writers import bucket_output, sidecars
+from tiledfusion.writers import bucket_output, disk_output, sidecars
 from tiledfusion.writers.formats.sink import Streamer
-from tiledfusion.writers.inputs import local_paths, with_sources
 from tiledfusion.writers.workspace.store import Location, store_of
 from tiledfusion.writers.workspace.workspace import Workspace, root_of
 
 
+def _place_of(output: Location) -> ModuleType:
+    return disk_output if store_of(output).is_local else bucket_output
+
+
 def target_of(name: Location) -> Location:
     """Where to write: a link stays, and what it points to is written."""
+    target = store_of(name).link_target(name)
     # The first release worked beside the link, and such a run must still be found.
-    if isinstance(name, Address) or not name.is_symlink() or root_of(name).exists():
+    if target is None or root_of(name).exists():
         return name
-    target = Path(os.path.realpath(name))
     if target.is_symlink():
         raise InputError(f"{name} is a link that leads back to itself.")
     return target
@@ -38,10 +39,8 @@ def is_same(one: Location, other: Location) -> bool:
 
 def is_taken(output: Location) -> bool:
     """Whether there is anything under the name that a run must not simply replace."""
-    if isinstance(output, Path):
-        return output.exists()
     with bucket_output.naming_refusals(output):
-        return bucket_output.is_taken(output)
+        return _place_of(output).is_taken(output)
 
 
 def check_is_no_folder_name(name: str | os.PathLike, format_name: str) -> None:
@@ -51,43 +50,11 @@ def check_is_no_folder_name(name: str | os.PathLike, format_name: str) -> None:
         raise InputError(f"{redacted(text)} names a folder. Add the name of the file to write.")
 
 
-def _is_zarr(path: Location) -> bool:
-    if isinstance(path, Address):
-        return bucket_output.is_zarr(path)
-    markers = (path / name for name in bucket_output.ZARR_MARKERS)
-    return any(map(os.path.exists, markers))  # unlike Path.exists, false in an unreadable folder
-
-
-def _check_inputs_survive(output: Path, inputs: Iterable[str]) -> None:
-    touched = [output, root_of(output), *sidecars.sidecars_of(output)]
-    at_risk = [path for path in touched if isinstance(path, Path) and path.exists()]
-    for source in local_paths(inputs) if at_risk else ():
-        for path in at_risk:
-            holds_it = source.samefile(path) or source.is_relative_to(path.resolve())
-            is_part_of_it = path.resolve().is_relative_to(source) and _is_zarr(source)
-            if path == output and (holds_it or is_part_of_it):
-                raise InputError(f"The output {output} is one of the inputs. Choose another name.")
-            if holds_it:
-                raise InputError(
-                    f"Writing {output} would remove the input {source}. Choose another name."
-                )
-
-
-def _check_writable(output: Location) -> None:
-    if isinstance(output, Address):
-        bucket_output.check_access(output)
-        with bucket_output.naming_refusals(output):
-            sidecars.check_not_shared(output)
-    elif not output.parent.is_dir():
-        raise InputError(f"The folder {output.parent} does not exist.")
-    elif not os.access(output.parent, os.W_OK):
-        raise InputError(f"The folder {output.parent} is not writable.")
-
-
 def _check_free(output: Location, may_replace: bool) -> None:
     if not is_taken(output):
         return
-    if store_of(output).size(output) is None and not _is_zarr(output):
+    store = store_of(output)
+    if store.size(output) is None and not store.is_zarr(output):
         raise InputError(
             f"{output} exists, and is neither a file nor a Zarr store, so it is not replaced. "
             "If it is a folder, name a file in it."
@@ -98,17 +65,19 @@ def _check_free(output: Location, may_replace: bool) -> None:
 
 def check_replaceable(output: Location, inputs: Iterable[str], may_replace: bool) -> None:
     """Refuse an output that is an input, or must not be replaced."""
-    with bucket_output.naming_refusals(output) if isinstance(output, Address) else nullcontext():
-        if isinstance(output, Address):
-            bucket_output.check_inputs_survive(output, with_sources(inputs))
-        else:
-            _check_inputs_survive(output, inputs)
+    with bucket_output.naming_refusals(output):
+        for source, is_output in _place_of(output).inputs_at_risk(output, inputs):
+            if is_output:
+                raise InputError(f"The output {output} is one of the inputs. Choose another name.")
+            raise InputError(
+                f"Writing {output} would remove the input {source}. Choose another name."
+            )
         _check_free(output, may_replace)
 
 
 def check_destination(output: Location, inputs: Iterable[str], may_replace: bool) -> None:
     """Refuse an output that cannot be written, is an input, or must not be replaced."""
-    _check_writable(output)
+    _place_of(output).check_writable(output)
     check_replaceable(output, inputs, may_replace)
 
 
@@ -138,9 +107,7 @@ def _size(count: float) -> str:
 
 def check_space(output: Location, least: float, most: float) -> None:
     """Refuse if fewer than `least` bytes are free, and warn if fewer than `most` are."""
-    if isinstance(output, Address):
-        return
-    free = shutil.disk_usage(output.parent).free
+    free = store_of(output).free_bytes(output.parent)
     if free < least:
         raise InputError(
             f"Not enough disk space for {output}: it needs at least {_size(least)}, and "
@@ -148,24 +115,6 @@ def check_space(output: Location, least: float, most: float) -> None:
         )
     if free < most:
         notify(f"{output} may need up to {_size(most)} of disk space, and {_size(free)} is free.")
-
-
-def _rename(finished: Path, output: Path) -> None:
-    """Move a finished file or store, with its sidecar files, to the output's name."""
-    # First, so that the new image is never seen with an old image's georeferencing.
-    sidecars.clear(output, is_replaced=output.exists())
-    sidecars.bring_along(finished, output)
-    if output.is_dir() or (finished.is_dir() and output.exists()):
-        # A folder cannot replace, or be replaced, in one step.
-        replaced = finished.with_name("replaced")
-        output.rename(replaced)
-        try:
-            finished.rename(output)
-        except BaseException:
-            replaced.rename(output)
-            raise
-    else:
-        finished.replace(output)
 
 
 def _check_still_ours(workspace: Workspace, output: Location, may_replace: bool) -> None:
@@ -177,19 +126,15 @@ def publish(
     finished: Location | Streamer, output: Location, workspace: Workspace, may_replace: bool
 ) -> None:
     """Give what `Sink.finish` returned the output's name, unless that was taken meanwhile."""
-    check: Callable[[], None] = partial(_check_still_ours, workspace, output, may_replace)
-    if isinstance(output, Path):
-        assert isinstance(finished, Path)
-        workspace.on_one_worker(sync_with_contents, finished)
-        check()
-        _rename(finished, output)
-        sync(output.parent)
-    elif isinstance(finished, Address):
-        check()
-        bucket_output.publish_store(finished, output, workspace.check_held)
-    else:
-        assert callable(finished)
-        workspace.on_one_worker(bucket_output.publish_file, finished, output, check)
+    check = partial(_check_still_ours, workspace, output, may_replace)
+    _place_of(output).publish(finished, output, workspace, check)
+
+
+def clear_beside_link(name: Location) -> None:
+    """GDAL looks for sidecars beside the name that it is given, and not beside the target."""
+    target = store_of(name).link_target(name)
+    if target and (target.parent, target.stem) != (name.parent, PurePath(name.name).stem):
+        sidecars.clear(name, is_replaced=False)
 
 
 def tidy_beside(output: Location) -> None:
@@ -197,11 +142,3 @@ def tidy_beside(output: Location) -> None:
     if isinstance(output, Address):
         bucket_output.remove_mark(output)
         service_of(output).abort_uploads(output)
-
-
-def clear_beside_link(name: Location) -> None:
-    """GDAL looks for sidecars beside the name that it is given, and not beside the target."""
-    if isinstance(name, Address) or not name.is_symlink():
-        return
-    if name.resolve().with_suffix("") != name.with_suffix(""):
-        sidecars.clear(name, is_replaced=False)

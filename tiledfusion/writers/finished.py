@@ -1,7 +1,6 @@
 """What an existing output says of the run that wrote it."""
 
 import json
-from pathlib import Path
 from typing import Any
 
 from defusedxml import ElementTree
@@ -9,7 +8,6 @@ from rasterio.io import MemoryFile
 
 from tiledfusion.readers.rasters.pixels import open_quietly
 from tiledfusion.scene.raster import PROVENANCE
-from tiledfusion.storage.address import Address
 from tiledfusion.writers.formats import tiff
 from tiledfusion.writers.workspace.identity import RUN_TAG
 from tiledfusion.writers.workspace.store import Location, store_of
@@ -27,7 +25,7 @@ def _sidecar_of(output: Location) -> Location:
     return output.with_name(f"{output.name}.aux.xml")
 
 
-def _tags_in_bucket(output: Address) -> dict[str, Any]:
+def _tags_in_bucket(output: Location) -> dict[str, Any]:
     """From a TIFF's header or another format's sidecar, so that the image is not downloaded."""
     try:
         if _is_tiff(output):
@@ -45,11 +43,11 @@ def tags_of(output: Location) -> dict[str, Any]:
     store = store_of(output)
     if store.size(output) is None:
         return json.loads(store.read(output / ".zattrs") or "{}")
-    if not isinstance(output, Path):
+    if not store.is_local:
         return _tags_in_bucket(output)
     if not _is_tiff(output) and not store.exists(_sidecar_of(output)):
         return {}
-    with open_quietly(output) as dataset:
+    with store.opening(output) as dataset:
         return dataset.tags()
 
 

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from rasterio.drivers import raster_driver_extensions
@@ -18,7 +17,7 @@ from tiledfusion.writers.formats.joined_geotiff import JoinedGeoTiff
 from tiledfusion.writers.formats.raw_geotiff import RawGeoTiff
 from tiledfusion.writers.formats.sink import Sink
 from tiledfusion.writers.workspace.image import Description, Parts
-from tiledfusion.writers.workspace.store import Location
+from tiledfusion.writers.workspace.store import Location, store_of
 from tiledfusion.writers.workspace.workspace import Workspace
 
 _FORMATS = ("gtiff", "cog", "zarr", *DRIVERS)
@@ -55,7 +54,7 @@ def _format_for(output: Location, asked: str | None) -> str:
 def _uncompressed(
     image: Description, parts: Parts, workspace: Workspace, encoding: Encoding
 ) -> Sink:
-    if isinstance(workspace.folder, Path):
+    if workspace.store.is_local:
         return RawGeoTiff(image, parts, workspace, encoding)
     return JoinedGeoTiff(image, parts, workspace, encoding, cog=False)
 
@@ -88,7 +87,7 @@ class Format:
             raise InputError(
                 "Zarr takes the compressions deflate, zstd and none, and no creation options."
             )
-        if isinstance(output, Path) and output.parent.is_dir():
+        if store_of(output).is_local:  # a bucket is asked once it is known to be writable
             sidecars.check_not_shared(output)
         return cls(
             name, compress, {key.upper(): str(value) for key, value in (options or {}).items()}

@@ -60,7 +60,7 @@ class JoinedGeoTiff(Sink):
     @property
     def _keeps_halves(self) -> bool:
         """Not in a bucket, where bytes cost more than decoding, nor if decoding alters values."""
-        is_on_disk = isinstance(self._path, Path)
+        is_on_disk = self.workspace.store.is_local
         return len(self._levels) > 1 and is_on_disk and not self.encoding.may_lose_values
 
     def _halves(self, level: int) -> Halves:
@@ -137,7 +137,7 @@ class JoinedGeoTiff(Sink):
     def finish(self, progress: bool) -> Location | Streamer:
         self._make_overviews()
         progress = progress and not cluster.active_client()  # a worker's bar would not be seen
-        if isinstance(self._path, Path):
+        if self.workspace.store.is_local:
             return self.workspace.on_one_worker(self._write_file, self._path, progress)
         return partial(self._streamed, progress)
 

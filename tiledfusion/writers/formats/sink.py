@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 from numpy.typing import NDArray
@@ -69,7 +68,7 @@ class Sink(ABC):
     def unsound(self, indices: list[Index]) -> list[Index]:
         """Those of these parts that are still to be made, or to be made again."""
         workspace, verdicts = self.workspace, {}
-        if indices and not isinstance(workspace.folder, Path):
+        if indices and not workspace.store.is_local:
             verdicts = workspace.on_one_worker(self._verdicts_from_listing, indices)
         doubtful = [index for index in indices if index not in verdicts]
         verdicts |= zip(doubtful, workspace.on_all_workers(self.is_sound, doubtful), strict=True)

@@ -165,12 +165,12 @@ class ZarrStore(Sink):
 
     def _remove_unfinished_chunks(self) -> None:
         """Those of a writer that was killed. Earlier releases named them *.partial."""
-        folder = self._path / VARIABLE
-        for path in folder.iterdir() if isinstance(folder, Path) else ():
-            is_temporary = path.name.startswith(".") or path.suffix == ".partial"
-            if is_temporary and path.name not in _ARRAY_METADATA:
-                path.unlink(missing_ok=True)
+        store, folder = self.workspace.store, self._path / VARIABLE
+        for name in set(store.names_in(folder)).difference(_ARRAY_METADATA):
+            if name.startswith(".") or name.endswith(".partial"):
+                store.remove([folder / name])
 
     def finish(self, progress: bool) -> Location:
-        self.workspace.on_one_worker(self._remove_unfinished_chunks)
+        if self.workspace.store.is_local:  # an object needs no temporary name
+            self.workspace.on_one_worker(self._remove_unfinished_chunks)
         return self._path

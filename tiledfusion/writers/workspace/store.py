@@ -1,5 +1,6 @@
 """Where an output and its parts are kept: on a disk, or in a bucket. The writers use both alike."""
 
+import math
 import os
 import re
 import shutil
@@ -10,18 +11,22 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock
 from rasterio.io import DatasetReader, MemoryFile
 
 from tiledfusion.errors import InputError
 from tiledfusion.files import replacing
 from tiledfusion.readers.rasters.pixels import open_quietly
 from tiledfusion.storage.address import Address, is_address
+from tiledfusion.storage.lease import Lease, leased
 from tiledfusion.storage.retries import NotFound
 from tiledfusion.storage.services import REQUESTS_AT_ONCE, Service, service_of, writable_address
 
 Location = Path | Address
 SpanReader = Callable[[int, int], bytes]  # from a start and a size; shorter at the file's end
 
+LOCK = "lock"  # the lock file's name, and how that of a lease begins
+ZARR_MARKERS = (".zgroup", ".zarray", "zarr.json")
 _READ_AHEAD = 16 << 10  # bytes: enough for a part's tags
 _MADE_A_PATH = re.compile(r"(s3|gs|gcs|az):/[^/]", re.I)
 
@@ -44,6 +49,7 @@ def as_returned(location: Location) -> Path | str:
 class Store(ABC):
     """Its methods take the locations for which `store_of` gives it."""
 
+    is_local: bool  # a file there can be renamed, written in place, and cheaply read again
     reads_at_once: int
 
     @abstractmethod
@@ -87,8 +93,27 @@ class Store(ABC):
     def remove_all(self, path: Any) -> None:
         """A file, or a folder with all in it, whether or not it exists."""
 
+    @abstractmethod
+    def discard(self, folder: Any) -> None:
+        """Remove what can be removed of a folder of work. A lease is left to its holder."""
+
+    @abstractmethod
+    def locking(self, folder: Any) -> AbstractContextManager[Lease | None]:
+        """Hold a folder's lock. In a bucket it is a lease, which a silent run can lose."""
+
+    def is_zarr(self, path: Any) -> bool:
+        return any(self.size(path / marker) is not None for marker in ZARR_MARKERS)
+
+    def link_target(self, path: Any) -> Path | None:
+        """None unless it is a link."""
+        return None
+
+    def free_bytes(self, folder: Any) -> float:
+        return math.inf
+
 
 class Disk(Store):
+    is_local = True
     reads_at_once = 1
 
     def size(self, path: Path) -> int | None:
@@ -145,10 +170,30 @@ class Disk(Store):
         else:
             path.unlink(missing_ok=True)
 
+    def discard(self, folder: Path) -> None:
+        # A failed run's tasks may still be writing; the next run clears what is left.
+        shutil.rmtree(folder, ignore_errors=True)
+
+    @contextmanager
+    def locking(self, folder: Path) -> Iterator[None]:
+        with FileLock(folder / LOCK).acquire(timeout=0):
+            yield
+
+    def is_zarr(self, path: Path) -> bool:
+        markers = (path / name for name in ZARR_MARKERS)
+        return any(map(os.path.exists, markers))  # unlike Path's, false in an unreadable folder
+
+    def link_target(self, path: Path) -> Path | None:
+        return Path(os.path.realpath(path)) if path.is_symlink() else None
+
+    def free_bytes(self, folder: Path) -> float:
+        return shutil.disk_usage(folder).free
+
 
 class Bucket(Store):
     """A folder is a prefix, and exists while an object's key begins with it."""
 
+    is_local = False
     reads_at_once = REQUESTS_AT_ONCE
 
     def __init__(self, service: Service):
@@ -205,6 +250,13 @@ class Bucket(Store):
         # Not by `/`, which would drop the last slash of a folder's marker.
         keys = [f"{path.key}/{rest}" for rest in self._service.objects_under(path)]
         self.remove([*(replace(path, key=key) for key in keys), path])
+
+    def discard(self, folder: Address) -> None:
+        names = [name for name in self._service.objects_under(folder) if not name.startswith(LOCK)]
+        self.remove([replace(folder, key=f"{folder.key}/{name}") for name in names])
+
+    def locking(self, folder: Address) -> AbstractContextManager[Lease]:
+        return leased(folder)
 
 
 def store_of(location: Location) -> Store:

@@ -9,25 +9,25 @@ the disk.
 
 import json
 import secrets
-import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+from filelock import Timeout
+
 from tiledfusion.engine import errands
 from tiledfusion.errors import ChangedRun, InputError, RunError, notify
 from tiledfusion.files import digest, first_cause, naming_failures
-from tiledfusion.storage.lease import Lease
+from tiledfusion.storage.lease import HeldElsewhere, Lease
 from tiledfusion.writers.workspace import first_release, revisions
 from tiledfusion.writers.workspace import identity as identities
 from tiledfusion.writers.workspace.checks import CHECKSUM_BYTES, checksum
 from tiledfusion.writers.workspace.image import Index
-from tiledfusion.writers.workspace.locks import LOCK, locked
 from tiledfusion.writers.workspace.receipts import leave_receipt
-from tiledfusion.writers.workspace.store import Location, Store, store_of
+from tiledfusion.writers.workspace.store import LOCK, Location, Store, store_of
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -56,7 +56,7 @@ class Workspace:
     def store(self) -> Store:
         return store_of(self.folder)
 
-    def part(self, index: Index, level: int = 0) -> Location:
+    def part(self, index: Index, level: int = 0) -> Any:
         """The file that holds a finished part, or the checksum of its pixels in the output."""
         return self.folder / f"{level}-{index[0]}-{index[1]}.part"
 
@@ -70,7 +70,7 @@ class Workspace:
         """`others` are the files that the part stands for, with what `Store.put` returned."""
         path = self.part(index, level)
         stored = self.store.put(path, content, self._seal(path, content))
-        if not isinstance(path, Path):
+        if not self.store.is_local:
             leave_receipt(path, {path: stored, **(others or {})})
 
     def read_part(self, index: Index, level: int = 0) -> memoryview | None:
@@ -98,7 +98,7 @@ class Workspace:
     @property
     def is_visible(self) -> bool:
         """A worker that cannot reach a bucket fails, and says why."""
-        return not isinstance(self.folder, Path) or self.folder.is_dir()
+        return not self.store.is_local or self.store.exists(self.folder)
 
     def check_held(self) -> None:
         if self.lease and not self.lease.is_held:
@@ -245,30 +245,39 @@ def _holds_other_files(root: Location) -> bool:
 
 
 def _remove_runs(root: Location) -> None:
-    """All but the lock of a bucket, whose holder removes it."""
-    if isinstance(root, Path):
-        for run in root.glob("run-*"):
-            # A failed run's tasks may still be writing; the next run clears what is left.
-            shutil.rmtree(run, ignore_errors=True)
-        return
-    store = store_of(root)
-    for name in sorted(store.names_in(root), key=lambda name: name == _MANIFEST):
-        if not name.startswith(LOCK):
-            store.remove_all(root / name)
+    for run in _runs_in(root):
+        run.store.discard(run.folder)
 
 
 def _remove(root: Location) -> None:
-    if isinstance(root, Path):
-        shutil.rmtree(root, ignore_errors=True)
-    else:
-        _remove_runs(root)
+    """The runs go first, on a worker, which lies nearer to them. The manifest outlasts them."""
+    Workspace(root).on_one_worker(_remove_runs, root)
+    store_of(root).discard(root)
+
+
+@contextmanager
+def _locked(output: Location) -> Iterator[Lease | None]:
+    """Keeps two runs from writing one output."""
+    with ExitStack() as stack:
+        lease = None
+        try:
+            lease = stack.enter_context(store_of(output).locking(root_of(output)))
+        except (Timeout, HeldElsewhere):
+            raise InputError(
+                f"Another run is writing {output}. Wait for it, or choose another name."
+            ) from None
+        except NotImplementedError:
+            notify(
+                f"The file system of {output} has no locks, so a second run would not be noticed."
+            )
+        yield lease
 
 
 def _tidy_after_failure(output: Location, workspace: Workspace | None, lease: Lease | None) -> None:
     root = root_of(output)
     if lease is None or lease.is_held:
         if not _has_parts(root):
-            _remove(root)
+            store_of(root).discard(root)
     elif workspace and (_read_manifest(output) or {}).get("run") != workspace.folder.name:
         workspace.store.remove_all(workspace.folder)  # the run that took over has no use for it
 
@@ -285,7 +294,7 @@ def workspace_for(
             raise InputError(
                 f"{root} is needed for work in progress, and holds other files. Move it."
             )
-        with locked(root, output) as lease:
+        with _locked(output) as lease:
             workspace = _resumed(output, identity, lease) if resume else None
             try:
                 if workspace is None:
@@ -298,7 +307,6 @@ def workspace_for(
                     if workspace and isinstance(error, Exception):
                         workspace.check_held()  # then that is why its files are gone
                 raise
-            workspace.on_one_worker(_remove_runs, root)
             _remove(root)
 
 
@@ -312,10 +320,9 @@ def remove_leftovers(output: Location, identity: dict[str, Any], tidy: Callable[
 
     try:
         if store_of(root).exists(root) and not _holds_other_files(root) and is_of_this_run():
-            with locked(root, output):
+            with _locked(output):
                 if is_of_this_run():
                     tidy()
-                    Workspace(root).on_one_worker(_remove_runs, root)
                     _remove(root)
     except (InputError, OSError) as error:  # the output itself is complete
         notify(f"The output is complete, but {root} could not be removed: {first_cause(error)}.")
