@@ -22,7 +22,6 @@ from tiledfusion.writers.workspace.workspace import Workspace
 
 _FORMATS = ("gtiff", "cog", "zarr", *DRIVERS)
 _COMPRESSIONS = ("deflate", "zstd", "lzw", "none", "jpeg", "webp")
-_ZARR_CHUNK = 512
 _BY_SUFFIX = {
     ".tif": "gtiff",
     ".tiff": "gtiff",
@@ -51,12 +50,10 @@ def _format_for(output: Location, asked: str | None) -> str:
     return promised or "gtiff"
 
 
-def _uncompressed(
-    image: Description, parts: Parts, workspace: Workspace, encoding: Encoding
-) -> Sink:
+def _uncompressed(image: Description, parts: Parts, workspace: Workspace, **rest: Any) -> Sink:
     if workspace.store.is_local:
-        return RawGeoTiff(image, parts, workspace, encoding)
-    return JoinedGeoTiff(image, parts, workspace, encoding, cog=False)
+        return RawGeoTiff(image, parts, workspace, **rest)
+    return JoinedGeoTiff(image, parts, workspace, cog=False, **rest)
 
 
 @dataclass(frozen=True)
@@ -104,32 +101,20 @@ class Format:
         text = self.options.get("NBITS", "")
         return int(text) if text.isdigit() else None
 
-    def sinks_for(
-        self, image: Description, axis: TimeAxis | None
-    ) -> tuple[int, list[Callable[[Description, Parts, Workspace], Sink]]]:
-        """As `sink_for`, with a maker for each date of `axis`."""
-        if axis is None:
-            block, make_sink = self.sink_for(image)
-            return block, [make_sink]
-        if self.name != "zarr":
+    def sink_for(
+        self, image: Description, axis: TimeAxis | None = None
+    ) -> tuple[int, Callable[..., Sink]]:
+        """The side that a part must be a multiple of, and what makes the sink."""
+        if self.name == "zarr":
+            from tiledfusion.writers.formats.zarr_store import CHUNK, ZarrStore
+
+            return CHUNK, partial(ZarrStore, compress=self.compress, axis=axis)
+        if axis is not None:
             title = DRIVERS[self.name].title if self.name in DRIVERS else "GeoTIFF"
             raise InputError(
                 f"The image has {axis.length} dates, and a {title} holds one. Write it to a name "
                 f"that ends in .zarr, or a date at a time: image.isel({axis.dimension}=0)."
             )
-        from tiledfusion.writers.formats.zarr_cube import ZarrCube
-
-        make_cube = partial(ZarrCube, compress=self.compress, chunk=_ZARR_CHUNK, axis=axis)
-        return _ZARR_CHUNK, [partial(make_cube, level=date) for date in range(axis.length)]
-
-    def sink_for(
-        self, image: Description
-    ) -> tuple[int, Callable[[Description, Parts, Workspace], Sink]]:
-        """The side that a part must be a multiple of, and what makes the sink."""
-        if self.name == "zarr":
-            from tiledfusion.writers.formats.zarr_store import ZarrStore
-
-            return _ZARR_CHUNK, partial(ZarrStore, compress=self.compress, chunk=_ZARR_CHUNK)
         if self.name in DRIVERS:
             driver = DRIVERS[self.name].with_options(self.options)
             encoding = Encoding.of(image, "deflate", {}, cog=False)

@@ -194,7 +194,7 @@ def _write_dates(
     """Write a raster for each date of `axis`, or without an axis a single one."""
     raster = rasters[0]  # the dates share their grid, type and files
     image = Description.of(raster, dtype)
-    block, sink_makers = file_format.sinks_for(image, axis)
+    block, make_sink = file_format.sink_for(image, axis)
     parts = Parts.fitting(raster.data, block)
     stored = [image.storage.dtype.name, str(image.storage.nodata), parts.side]
     identity = {**identity, "output options": [*asdict(file_format).values(), *stored]}
@@ -222,7 +222,7 @@ def _write_dates(
 
     with workspace_for(output, identity, image.tags.get(PROVENANCE), resume) as workspace:
         check_replaceable(output, names_read_by(rasters), overwrite)  # another run may be done
-        sinks = [make_sink(image, parts, workspace) for make_sink in sink_makers]
+        sinks = [make_sink(image, parts, workspace, level=date) for date in range(len(rasters))]
         if is_resumed := workspace.has_parts:
             sinks[0].begin()  # mends what the parts lie in, and frees the room of a failed join
             missing = [

@@ -55,7 +55,7 @@ def _tiff_decodes(sink: JoinedGeoTiff, index: Index) -> bool:
 
 def _chunks_decode(sink: Sink, index: Index) -> bool:
     """A chunk that is left out cannot be told from a lost one."""
-    from tiledfusion.writers.formats.zarr_store import CODECS, ZarrStore  # Zarr is optional
+    from tiledfusion.writers.formats.zarr_store import CHUNK, CODECS, ZarrStore  # optional
 
     assert isinstance(sink, ZarrStore)
     codec, dtype = CODECS[sink.compress], sink.image.storage.dtype
@@ -65,7 +65,7 @@ def _chunks_decode(sink: Sink, index: Index) -> bool:
             return False
         try:
             values = np.frombuffer(codec.decode(content) if codec else content, dtype)
-            chunk = values.reshape(sink.chunk, sink.chunk)
+            chunk = values.reshape(CHUNK, CHUNK)
         except (zlib.error, RuntimeError, ValueError):
             return False
         if codec is None and _has_lost_pixels(chunk, rows, columns):

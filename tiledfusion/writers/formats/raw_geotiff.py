@@ -79,15 +79,9 @@ class RawGeoTiff(Sink):
 
     def blocks(self, index: Index) -> Iterator[tuple[int, slice, slice]]:
         """A part's blocks: the offset of each from the file's end, and its place in the part."""
-        (height, width), (rows, columns) = self.encoding.block, self.parts.window(index)
-        for top in range(0, len(rows), height):
-            for left in range(0, len(columns), width):
-                number = rows[top] // height * self._block_counts[1] + columns[left] // width
-                yield (
-                    number * self._block_bytes - self._data_bytes,
-                    slice(top, min(top + height, len(rows))),
-                    slice(left, min(left + width, len(columns))),
-                )
+        for (row, column), place in self.parts.blocks(index, self.encoding.block):
+            number = row * self._block_counts[1] + column
+            yield number * self._block_bytes - self._data_bytes, *place
 
     def read(self, index: Index) -> Iterator[bytes]:
         with self._path.open("rb") as file:

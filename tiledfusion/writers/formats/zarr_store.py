@@ -7,7 +7,6 @@ of the bytes that were meant, and so that a damaged chunk is replaced without be
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +18,10 @@ from numpy.typing import NDArray
 
 from tiledfusion.errors import notify
 from tiledfusion.geometry.grid import is_rotated
+from tiledfusion.redaction import redacted
 from tiledfusion.scene.bands import band_coordinates
 from tiledfusion.scene.georeferencing import with_grid
+from tiledfusion.scene.time_axis import TimeAxis
 from tiledfusion.storage.overlapping import in_order
 from tiledfusion.writers.formats.sink import BEST_COMPRESSION, Sink
 from tiledfusion.writers.workspace.checks import checksum
@@ -28,27 +29,25 @@ from tiledfusion.writers.workspace.image import Index
 from tiledfusion.writers.workspace.store import Location
 
 VARIABLE = "fused"
+CHUNK = 512  # pixels a side
 CODECS = {"deflate": numcodecs.Zlib(1), "zstd": numcodecs.Zstd(1), "none": None}
 _ARRAY_METADATA = (".zarray", ".zattrs")
 
 
 @dataclass(frozen=True, eq=False)
 class ZarrStore(Sink):
+    """With an `axis`, the sink of one date. Any date's `begin` and `finish` act on the store."""
+
     compress: str
-    chunk: int
+    axis: TimeAxis | None
 
     @property
     def _path(self) -> Location:
         return self.workspace.folder / "image.zarr"
 
     def space_needed(self, share_left: float) -> tuple[float, float]:
-        most = self.image.nbytes * share_left
+        most = self.image.nbytes * share_left * (1 if self.axis is None else self.axis.length)
         return most * (1 if self.compress == "none" else BEST_COMPRESSION), most
-
-    @property
-    def _leading_index(self) -> tuple[int, ...]:
-        """Where this sink's (band, y, x) image lies in the stored array."""
-        return ()
 
     def _template(self) -> xr.DataArray:
         """The stored array's shape and coordinates. Its pixels are never computed."""
@@ -63,7 +62,10 @@ class ZarrStore(Sink):
                     coordinate.dims,
                     np.array(coordinate.to_numpy().tolist(), str),
                 )
-        return array
+        if self.axis is None:
+            return array
+        dates = {name: _storable(variable) for name, variable in self.axis.coordinates.items()}
+        return array.expand_dims({self.axis.dimension: self.axis.length}).assign_coords(dates)
 
     def begin(self) -> None:
         store, chunks = self.workspace.store, self._path / VARIABLE
@@ -107,7 +109,7 @@ class ZarrStore(Sink):
         else:
             array.attrs["grid_mapping"] = grid_mapping
         encoding: dict[str, Any] = {
-            "chunks": (*[1] * (array.ndim - 2), self.chunk, self.chunk),
+            "chunks": (*[1] * (array.ndim - 2), CHUNK, CHUNK),
             "compressors": CODECS[self.compress],
             "_FillValue": None if image.storage.nodata is None else image.storage.fill,
         }
@@ -119,15 +121,11 @@ class ZarrStore(Sink):
 
     def chunks(self, index: Index) -> Iterator[tuple[Location, tuple[int, slice, slice]]]:
         """A part's chunks: the file of each, and its place in the part."""
-        rows, columns = self.parts.window(index)
-        side, folder = self.chunk, self._path / VARIABLE
-        for band, top, left in product(
-            range(len(self.image.bands)), range(0, len(rows), side), range(0, len(columns), side)
-        ):
-            key = (*self._leading_index, band, rows[top] // side, columns[left] // side)
-            down = slice(top, min(top + side, len(rows)))
-            across = slice(left, min(left + side, len(columns)))
-            yield folder / ".".join(map(str, key)), (band, down, across)
+        date = () if self.axis is None else (self.level,)
+        for band in range(len(self.image.bands)):
+            for number, place in self.parts.blocks(index, (CHUNK, CHUNK)):
+                name = ".".join(map(str, (*date, band, *number)))
+                yield self._path / VARIABLE / name, (band, *place)
 
     def _encode(self, values: NDArray) -> bytes:
         """Empty for a chunk that is left out, since it holds only the fill value."""
@@ -138,7 +136,7 @@ class ZarrStore(Sink):
             np.isnan(values) if np.isnan(fill) else values == fill
         ):
             return b""
-        chunk = np.full((self.chunk, self.chunk), fill, storage.dtype)
+        chunk = np.full((CHUNK, CHUNK), fill, storage.dtype)
         chunk[: len(values), : values.shape[1]] = values
         return bytes(codec.encode(chunk)) if codec else chunk.tobytes()
 
@@ -174,3 +172,14 @@ class ZarrStore(Sink):
         if self.workspace.store.is_local:  # an object needs no temporary name
             self.workspace.on_one_worker(self._remove_unfinished_chunks)
         return self._path
+
+
+def _storable(variable: xr.Variable) -> xr.Variable:
+    """Without the encoding of another store. STAC's lists and missing values become text."""
+    values = variable.to_numpy()
+    if values.dtype.kind in "OU" and not hasattr(
+        values.flat[0], "calendar"
+    ):  # cftime's are encoded
+        texts = ["" if value is None else redacted(str(value)) for value in values.flat]
+        values = np.array(texts, str).reshape(values.shape)
+    return xr.Variable(variable.dims, values, variable.attrs)

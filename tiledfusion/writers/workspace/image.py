@@ -1,6 +1,7 @@
 """What is to be written: pixels, and what is known of them."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -81,6 +82,17 @@ class Parts:
             cut(size, self.side, 0).core(i) for size, i in zip(self.shape, index, strict=True)
         )
         return rows, columns
+
+    def blocks(
+        self, index: Index, block: tuple[int, int]
+    ) -> Iterator[tuple[Index, tuple[slice, slice]]]:
+        """A part's blocks: the row and column of each in the file, and its place in the part."""
+        (height, width), (rows, columns) = block, self.window(index)
+        for top in range(0, len(rows), height):
+            for left in range(0, len(columns), width):
+                down = slice(top, min(top + height, len(rows)))
+                across = slice(left, min(left + width, len(columns)))
+                yield (rows[top] // height, columns[left] // width), (down, across)
 
     def crossed(self, span: range) -> dict[int, tuple[int, int]]:
         """The parts that a span of pixels crosses, and where it starts and stops in each."""
