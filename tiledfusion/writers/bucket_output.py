@@ -126,8 +126,7 @@ def _publish_file(streamer: Streamer, output: Address, check: Callable[[], None]
 
         service.upload(output, stream.pieces, stream.size, make_way)
     _empty_store(output)  # one that had this name
-    store.remove([output / _UNFINISHED])
-    service.abort_uploads(output)  # a request to begin one may have been repeated
+    tidy_beside(output)
 
 
 def _make_way_for_store(staged: Address, output: Address) -> list[str]:
@@ -169,6 +168,11 @@ def publish(
     else:
         check()
         _publish_store(finished, output, workspace.check_held)
+
+
+def tidy_beside(output: Address) -> None:
+    remove_mark(output)
+    service_of(output).abort_uploads(output)  # a request to begin one may have been repeated
 
 
 def remove_mark(output: Address) -> None:

@@ -8,8 +8,6 @@ from types import ModuleType
 
 from tiledfusion.errors import InputError, notify
 from tiledfusion.redaction import redacted
-from tiledfusion.storage.address import Address
-from tiledfusion.storage.services import service_of
 from tiledfusion.writers import bucket_output, disk_output, sidecars
 from tiledfusion.writers.formats.sink import Streamer
 from tiledfusion.writers.workspace.store import Location, store_of
@@ -139,6 +137,4 @@ def clear_beside_link(name: Location) -> None:
 
 def tidy_beside(output: Location) -> None:
     """Remove what a run leaves outside its workspace, if it is killed just after publishing."""
-    if isinstance(output, Address):
-        bucket_output.remove_mark(output)
-        service_of(output).abort_uploads(output)
+    _place_of(output).tidy_beside(output)

@@ -54,3 +54,7 @@ def publish(finished: Path, output: Path, workspace: Workspace, check: Callable[
     else:
         finished.replace(output)
     sync(output.parent)
+
+
+def tidy_beside(output: Path) -> None:
+    """A rename leaves nothing."""

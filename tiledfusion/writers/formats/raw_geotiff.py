@@ -16,8 +16,8 @@ from tiledfusion.writers.formats import tiff
 from tiledfusion.writers.formats.encoding import Encoding
 from tiledfusion.writers.formats.sink import Sink
 from tiledfusion.writers.formats.staging import tags_for
-from tiledfusion.writers.workspace.checks import checksum
 from tiledfusion.writers.workspace.image import Index
+from tiledfusion.writers.workspace.workspace import checksum
 
 _PAGE = 1 << 16  # blocks start on one, so that no two machines write to the same cached page
 

@@ -24,9 +24,9 @@ from tiledfusion.scene.georeferencing import with_grid
 from tiledfusion.scene.time_axis import TimeAxis
 from tiledfusion.storage.overlapping import in_order
 from tiledfusion.writers.formats.sink import BEST_COMPRESSION, Sink
-from tiledfusion.writers.workspace.checks import checksum
 from tiledfusion.writers.workspace.image import Index
 from tiledfusion.writers.workspace.store import Location
+from tiledfusion.writers.workspace.workspace import checksum
 
 VARIABLE = "fused"
 CHUNK = 512  # pixels a side

@@ -9,13 +9,14 @@ the disk.
 
 import json
 import secrets
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+import xxhash
 from filelock import Timeout
 
 from tiledfusion.engine import errands
@@ -24,7 +25,6 @@ from tiledfusion.files import digest, first_cause, naming_failures
 from tiledfusion.storage.lease import HeldElsewhere, Lease
 from tiledfusion.writers.workspace import first_release, revisions
 from tiledfusion.writers.workspace import identity as identities
-from tiledfusion.writers.workspace.checks import CHECKSUM_BYTES, checksum
 from tiledfusion.writers.workspace.image import Index
 from tiledfusion.writers.workspace.receipts import leave_receipt
 from tiledfusion.writers.workspace.store import LOCK, Location, Store, store_of
@@ -34,6 +34,7 @@ Result = TypeVar("Result")
 
 FORMAT_VERSION = 2
 _SEAL = b"TF-XXH3:"  # between a part's content and its checksum
+_CHECKSUM_BYTES = 8
 _MANIFEST = "manifest.json"
 
 
@@ -42,8 +43,16 @@ def root_of(output: Location) -> Any:
     return output.with_name(output.name + ".partial")
 
 
+def checksum(pieces: Iterable[bytes | memoryview]) -> bytes:
+    """XXH3, which keeps up with the memory, and lets other threads work meanwhile."""
+    running = xxhash.xxh3_64()
+    for piece in pieces:
+        running.update(piece)
+    return running.digest()
+
+
 def is_sealed(stored: bytes) -> bool:
-    return stored[:-CHECKSUM_BYTES].endswith(_SEAL)
+    return stored[:-_CHECKSUM_BYTES].endswith(_SEAL)
 
 
 @dataclass(frozen=True)
@@ -76,13 +85,13 @@ class Workspace:
     def read_part(self, index: Index, level: int = 0) -> memoryview | None:
         """What `finish_part` was given, or None if that is missing or damaged."""
         path = self.part(index, level)
-        stored, size = memoryview(self.store.read(path)), len(_SEAL) + CHECKSUM_BYTES
+        stored, size = memoryview(self.store.read(path)), len(_SEAL) + _CHECKSUM_BYTES
         content, seal = stored[:-size], stored[-size:]
         return content if seal == self._seal(path, content) else None
 
     def read_end_of_part(self, index: Index, size: int, level: int = 0) -> bytes:
         """The last `size` bytes of what `finish_part` was given, unchecked; or else none."""
-        path, seal = self.part(index, level), len(_SEAL) + CHECKSUM_BYTES
+        path, seal = self.part(index, level), len(_SEAL) + _CHECKSUM_BYTES
         if (start := (self.store.size(path) or 0) - seal - size) < 0:
             return b""
         with self.store.reading(path) as read:
@@ -157,8 +166,7 @@ def was_interrupted(output: Location) -> bool:
 
 def recorded_provenance(output: Location) -> str | None:
     """How an interrupted run was making its image, whether or not its tiles can be kept."""
-    manifest = _read_manifest(output)
-    return manifest.get("provenance") if manifest else None
+    return (_read_manifest(output) or {}).get("provenance")
 
 
 def _is_outdated(manifest: dict[str, Any], identity: dict[str, Any]) -> bool:
@@ -183,8 +191,7 @@ def _matching_manifest(output: Location, identity: dict[str, Any]) -> dict[str, 
 
 def resumable_provenance(output: Location, identity: dict[str, Any]) -> str | None:
     """The record of how an interrupted run was making its image, if it can be continued."""
-    manifest = _matching_manifest(output, identity)
-    return manifest.get("provenance") if manifest else None
+    return (_matching_manifest(output, identity) or {}).get("provenance")
 
 
 def _resumed(output: Location, identity: dict[str, Any], lease: Lease | None) -> Workspace | None:
