@@ -24,6 +24,7 @@ from tiledfusion.writers.formats.encoding import Encoding
 from tiledfusion.writers.formats.halves import Halves
 from tiledfusion.writers.formats.sink import BEST_COMPRESSION, Sink, Stream, Streamer
 from tiledfusion.writers.formats.staging import GDAL_ERRORS, sidecars_beside, tags_for
+from tiledfusion.writers.formats.statistics import BandSummary
 from tiledfusion.writers.workspace.image import Index, Parts
 from tiledfusion.writers.workspace.store import Location
 
@@ -79,18 +80,18 @@ class JoinedGeoTiff(Sink):
     def is_sound(self, index: Index) -> bool:
         return self.workspace.read_part(index, self.level) is not None
 
-    def _moments(self, pixels: NDArray) -> list[statistics.Moments]:
-        return statistics.moments_of(pixels, self.image.storage.nodata)
+    def _summaries(self, pixels: NDArray) -> list[BandSummary]:
+        return [BandSummary.of(band, self.image.storage.nodata) for band in pixels]
 
-    def _moments_of_part(self, index: Index, tags: tiff.Directory) -> list[statistics.Moments]:
+    def _summaries_of_part(self, index: Index, tags: tiff.Directory) -> list[BandSummary]:
         path, note = self.workspace.part(index), tags.get(tiff.DESCRIPTION)
-        if note and (moments := statistics.from_note(note.content.rstrip(b"\0").decode())):
-            return moments
+        if note and (summaries := statistics.from_note(note.content.rstrip(b"\0").decode())):
+            return summaries
         with self.workspace.store.opening(path) as part:  # from a release that took no statistics
-            return self._moments(self.encoding.decode(part))
+            return self._summaries(self.encoding.decode(part))
 
     def _encode(self, pixels: NDArray) -> bytes:
-        note = statistics.to_note(self._moments(pixels)) if self.cog and self.level == 0 else ""
+        note = statistics.to_note(self._summaries(pixels)) if self.cog and self.level == 0 else ""
         try:
             return self.encoding.encode(pixels, note)
         except GDAL_ERRORS as error:
@@ -194,17 +195,17 @@ class JoinedGeoTiff(Sink):
         """The tags of each level and layer, in the order in which a COG lists them."""
         image = self.image
         if self.cog:
-            moments = (self._moments_of_part(index, tags[0]) for index, tags in part_tags.items())
-            image = statistics.with_statistics(image, moments, not self.encoding.may_lose_values)
+            parts = (self._summaries_of_part(index, tags[0]) for index, tags in part_tags.items())
+            image = statistics.with_statistics(image, parts, not self.encoding.may_lose_values)
         tags = tags_for(path, image, self.encoding)
         first = part_tags[0, 0]
         if tiff.JPEG_TABLES in first[0]:
             tags[tiff.JPEG_TABLES] = first[0][tiff.JPEG_TABLES]
         directories = {}
-        for level, parts in enumerate(self._levels):
-            directories[level, 0] = tiff.overview_of(tags, parts.shape) if level else tags
+        for level, of_level in enumerate(self._levels):
+            directories[level, 0] = tiff.overview_of(tags, of_level.shape) if level else tags
             if self.encoding.has_mask:
-                directories[level, 1] = tiff.mask_of(first[1], parts.shape, level > 0)
+                directories[level, 1] = tiff.mask_of(first[1], of_level.shape, level > 0)
         order = sorted(directories, key=lambda key: (key[0] > 0, key[1], key[0]))
         return {key: directories[key] for key in order}
 

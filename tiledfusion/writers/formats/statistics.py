@@ -18,7 +18,7 @@ _NO_SMALL_INTEGER = 1 << 16
 
 
 @dataclass(frozen=True)
-class Moments:
+class BandSummary:
     """Of one band's valid values."""
 
     count: int = 0
@@ -28,7 +28,7 @@ class Moments:
     highest: float = -math.inf
 
     @classmethod
-    def of(cls, band: NDArray, nodata: float | None) -> "Moments":
+    def of(cls, band: NDArray, nodata: float | None) -> "BandSummary":
         if is_empty(band, nodata):
             return cls()
         if band.dtype.kind != "f" and band.itemsize <= 2:
@@ -41,17 +41,17 @@ class Moments:
         return cls(values.size, mean, squares, float(values.min()), float(values.max()))
 
     @classmethod
-    def _of_small_integers(cls, band: NDArray, nodata: float | None) -> "Moments":
+    def _of_small_integers(cls, band: NDArray, nodata: float | None) -> "BandSummary":
         missing = _NO_SMALL_INTEGER if nodata is None else int(nodata)
         count, total, squares, lowest, highest = integer_sums(band.ravel(), missing)
         about_mean = (count * squares - total * total) / count
         return cls(count, total / count, about_mean, float(lowest), float(highest))
 
-    def __add__(self, other: "Moments") -> "Moments":
+    def __add__(self, other: "BandSummary") -> "BandSummary":
         if not (count := self.count + other.count):
             return self
         gap = other.mean - self.mean
-        return Moments(
+        return BandSummary(
             count,
             self.mean + gap * other.count / count,
             self.squares + other.squares + gap * gap * self.count * other.count / count,
@@ -60,30 +60,26 @@ class Moments:
         )
 
 
-def moments_of(pixels: NDArray, nodata: float | None) -> list[Moments]:
-    return [Moments.of(band, nodata) for band in pixels]
-
-
-def to_note(moments: Sequence[Moments]) -> str:
+def to_note(summaries: Sequence[BandSummary]) -> str:
     """Text for a part to carry, so that the figures outlast an interruption as the part does."""
-    return json.dumps({"format": _FORMAT, "moments": [astuple(band) for band in moments]})
+    return json.dumps({"format": _FORMAT, "moments": [astuple(band) for band in summaries]})
 
 
-def from_note(note: str) -> list[Moments] | None:
+def from_note(note: str) -> list[BandSummary] | None:
     """None for a part that has no figures of this format."""
     record = json.loads(note or "{}")
     if record.get("format") != _FORMAT:
         return None
-    return [Moments(*band) for band in record["moments"]]
+    return [BandSummary(*band) for band in record["moments"]]
 
 
 def with_statistics(
-    image: Description, parts: Iterable[Sequence[Moments]], are_exact: bool
+    image: Description, parts: Iterable[Sequence[BandSummary]], are_exact: bool
 ) -> Description:
     """With the tags in which GDAL keeps each band's statistics."""
     bands = []
     for band, of_parts in zip(image.bands, zip(*parts, strict=True), strict=True):
-        whole = reduce(Moments.__add__, of_parts)
+        whole = reduce(BandSummary.__add__, of_parts)
         figures: dict[str, object] = {
             "VALID_PERCENT": 100 * whole.count / math.prod(image.grid.shape)
         }
