@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 import rasterio
 import rasterio.shutil
-from rasterio._err import CPLE_BaseError
-from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.errors import NotGeoreferencedWarning
 from rasterio.io import DatasetReader
 
 from tiledfusion.errors import InputError, RunError
+from tiledfusion.readers.gdal_io.libgdal import GDAL_ERRORS
 from tiledfusion.readers.rasters.pixels import cause_of, open_quietly
 from tiledfusion.writers.formats import masks
 from tiledfusion.writers.formats.encoding import Encoding, trial_pixels
@@ -86,7 +86,7 @@ class Driver:
                 self.copy(source, target)
                 with open_quietly(source) as original, open_quietly(target) as copy:
                     return _loss(original, copy)
-            except (RasterioError, CPLE_BaseError) as error:
+            except GDAL_ERRORS as error:
                 return cause_of(error)
 
 
@@ -149,7 +149,7 @@ class CopiedGeoTiff(JoinedGeoTiff):
         geotiff, target = super()._write_file(path, progress), path.with_name(self._copy_name)
         try:
             self.driver.copy(geotiff, target)
-        except (RasterioError, CPLE_BaseError) as error:
+        except GDAL_ERRORS as error:
             raise RunError(f"Cannot write {target}: {cause_of(error)}.") from error
         return target
 

@@ -13,15 +13,15 @@ import numpy as np
 import rasterio
 from affine import Affine
 from numpy.typing import NDArray
-from rasterio._err import CPLE_BaseError
 from rasterio.crs import CRS
 from rasterio.enums import ColorInterp
-from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.errors import NotGeoreferencedWarning
 from rasterio.io import DatasetReader, MemoryFile
 from rasterio.session import DummySession
 
 from tiledfusion import __version__
 from tiledfusion.errors import InputError
+from tiledfusion.readers.gdal_io.libgdal import GDAL_ERRORS
 from tiledfusion.scene.bands import RGB
 from tiledfusion.writers.formats import masks
 from tiledfusion.writers.workspace.image import Description, converted
@@ -160,7 +160,7 @@ class Encoding:
         with _gdal_complaints() as complaints:
             try:
                 self.encode(np.zeros((len(image.bands), 16, 16), image.storage.dtype))
-            except (RasterioError, CPLE_BaseError) as error:
+            except GDAL_ERRORS as error:
                 complaints.append(str(error))
         if complaints:
             raise InputError(

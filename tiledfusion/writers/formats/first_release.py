@@ -8,11 +8,11 @@ import rasterio
 from numpy.typing import NDArray
 
 from tiledfusion.geometry.axes import shape_of
+from tiledfusion.readers.gdal_io.libgdal import GDAL_ERRORS
 from tiledfusion.writers.formats import tiff
 from tiledfusion.writers.formats.joined_geotiff import JoinedGeoTiff
 from tiledfusion.writers.formats.raw_geotiff import RawGeoTiff
 from tiledfusion.writers.formats.sink import Sink
-from tiledfusion.writers.formats.staging import GDAL_ERRORS
 from tiledfusion.writers.workspace.image import Index
 from tiledfusion.writers.workspace.workspace import is_sealed
 

@@ -18,12 +18,13 @@ from tiledfusion.engine.progress import progress_bar
 from tiledfusion.errors import RunError
 from tiledfusion.files import first_cause, write_syncing
 from tiledfusion.geometry.axes import Window
+from tiledfusion.readers.gdal_io.libgdal import GDAL_ERRORS
 from tiledfusion.storage.overlapping import in_order
 from tiledfusion.writers.formats import overviews, statistics, tiff
 from tiledfusion.writers.formats.encoding import Encoding
 from tiledfusion.writers.formats.halves import Halves
 from tiledfusion.writers.formats.sink import BEST_COMPRESSION, Sink, Stream, Streamer
-from tiledfusion.writers.formats.staging import GDAL_ERRORS, sidecars_beside, tags_for
+from tiledfusion.writers.formats.staging import sidecars_beside, tags_for
 from tiledfusion.writers.formats.statistics import BandSummary
 from tiledfusion.writers.workspace.image import Index, Parts
 from tiledfusion.writers.workspace.store import Location

@@ -3,16 +3,13 @@
 import glob
 from pathlib import Path
 
-from rasterio._err import CPLE_BaseError
-from rasterio.errors import RasterioError
-
 from tiledfusion.errors import RunError
 from tiledfusion.files import first_cause
+from tiledfusion.readers.gdal_io.libgdal import GDAL_ERRORS
 from tiledfusion.writers.formats import tiff
 from tiledfusion.writers.formats.encoding import Encoding
 from tiledfusion.writers.workspace.image import Description
 
-GDAL_ERRORS = (RasterioError, CPLE_BaseError)
 _PROBE_BYTES = 1 << 16
 
 
