@@ -30,6 +30,8 @@ from tiledfusion.writers.workspace.image import Description, converted
 _QUICKEST = {"DEFLATE": {"ZLEVEL": "1"}, "ZSTD": {"ZSTD_LEVEL": "1"}}
 _PICTURE_QUALITY = {"JPEG": {"JPEG_QUALITY": "90"}, "WEBP": {"WEBP_LEVEL": "90"}}
 _LEVEL_NAMES = {"DEFLATE": "ZLEVEL", "ZSTD": "ZSTD_LEVEL", "LZMA": "LZMA_PRESET"}
+_PREDICTORS = {"NO": "1", "STANDARD": "2", "FLOATING_POINT": "3"}
+_RESAMPLINGS = ("RESAMPLING", "OVERVIEW_RESAMPLING")
 _REFUSED = ("ENDIANNESS", "TFW", "RPB", "RPCTXT", "PROFILE", "STREAMABLE_OUTPUT", "BLOCK_SIZE")
 _FIXED = {"TILED": "YES", "BIGTIFF": "YES", "ENDIANNESS": "LITTLE"}
 _LOSSY = ("COMPRESS", "NBITS", "DISCARD_LSB", "MAX_Z_ERROR")
@@ -41,6 +43,53 @@ def _whole_number(options: dict[str, str], key: str, default: Any) -> Any:
     if text is not None and not text.isdigit():
         raise InputError(f"The creation option {key} must be a whole number, not {text!r}.")
     return default if text is None else int(text)
+
+
+def _drop_fixed(options: dict[str, str], cog: bool) -> None:
+    """Take out the options that leave no choice. Refuses those that ask for another layout."""
+    if refused := [key for key in options if key in _REFUSED]:
+        raise InputError(f"The creation option {refused[0]} is not supported.")
+    if options.pop("TILED", "YES") not in _YES:
+        raise InputError("The output is always tiled: leave the creation option TILED out.")
+    if cog and options.get("INTERLEAVE", "PIXEL") != "PIXEL":
+        raise InputError("A COG is pixel-interleaved: leave the creation option INTERLEAVE out.")
+    for ignored in ("NUM_THREADS", "SPARSE_OK"):
+        options.pop(ignored, None)
+
+
+def _pop_block(options: dict[str, str], default_side: int) -> tuple[int, int]:
+    side = _whole_number(options, "BLOCKSIZE", default_side)
+    height, width = (_whole_number(options, f"BLOCK{axis}SIZE", side) for axis in "YX")
+    if not all(16 <= size <= 4096 and size % 16 == 0 for size in (height, width)):
+        raise InputError("A block's sides must be multiples of 16, up to 4096.")
+    return height, width
+
+
+def _pop_overview_count(options: dict[str, str]) -> int | None:
+    count = _whole_number(options, "OVERVIEW_COUNT", None)
+    if any(options.pop(key, "AVERAGE") != "AVERAGE" for key in _RESAMPLINGS):
+        raise InputError("Overviews are made by averaging: leave the resampling option out.")
+    return 0 if options.pop("OVERVIEWS", "AUTO") == "NONE" else count
+
+
+def _for_codec(image: Description, codec: str, given: Mapping[str, str]) -> dict[str, str]:
+    """The options with our defaults, and with the COG driver's words put into GTiff's."""
+    options = dict(given)
+    if "LEVEL" in options and codec in _LEVEL_NAMES:
+        options[_LEVEL_NAMES[codec]] = options.pop("LEVEL")
+    if codec in ("DEFLATE", "ZSTD", "LZW"):
+        for_type = "3" if image.storage.dtype.kind == "f" else "2"
+        words = {"YES": "1" if "NBITS" in options else for_type, **_PREDICTORS}
+        predictor = options.get("PREDICTOR", "YES")
+        options["PREDICTOR"] = words.get(predictor, predictor)
+    # PHOTOMETRIC is always set, or GDAL makes the fourth of four 8-bit bands an alpha band.
+    is_rgb = tuple(band.shown_as for band in image.bands[:3]) == RGB
+    defaults = {"PHOTOMETRIC": "RGB" if is_rgb else "MINISBLACK", **_QUICKEST.get(codec, {})}
+    if codec in _PICTURE_QUALITY:
+        defaults |= _picture_defaults(image, codec, options, is_rgb)
+        if "QUALITY" in options:
+            options[next(iter(_PICTURE_QUALITY[codec]))] = options.pop("QUALITY")
+    return defaults | options
 
 
 def _picture_defaults(
@@ -80,57 +129,16 @@ class Encoding:
     ) -> "Encoding":
         """Takes the options of GDAL's GTiff driver, and the usual ones of its COG driver."""
         options = {key.upper(): str(value).upper() for key, value in creation_options.items()}
-        if refused := [key for key in options if key in _REFUSED]:
-            raise InputError(f"The creation option {refused[0]} is not supported.")
-        if options.pop("TILED", "YES") not in _YES:
-            raise InputError("The output is always tiled: leave the creation option TILED out.")
-        if cog and options.get("INTERLEAVE", "PIXEL") != "PIXEL":
-            raise InputError(
-                "A COG is pixel-interleaved: leave the creation option INTERLEAVE out."
-            )
-        side = _whole_number(options, "BLOCKSIZE", 512 if cog else 256)
-        height, width = (_whole_number(options, f"BLOCK{axis}SIZE", side) for axis in "YX")
-        if not all(16 <= size <= 4096 and size % 16 == 0 for size in (height, width)):
-            raise InputError("A block's sides must be multiples of 16, up to 4096.")
-        overviews = 0
-        if cog:
-            overviews = _whole_number(options, "OVERVIEW_COUNT", None)
-            overviews = 0 if options.pop("OVERVIEWS", "AUTO") == "NONE" else overviews
-            resampling = {
-                options.pop(key, "AVERAGE") for key in ("RESAMPLING", "OVERVIEW_RESAMPLING")
-            }
-            if resampling != {"AVERAGE"}:
-                raise InputError(
-                    "Overviews are made by averaging: leave the resampling option out."
-                )
+        _drop_fixed(options, cog)
+        block = _pop_block(options, 512 if cog else 256)
+        overviews = _pop_overview_count(options) if cog else 0
         force_big = options.pop("BIGTIFF", "") in _YES
-        for ignored in ("NUM_THREADS", "SPARSE_OK"):
-            options.pop(ignored, None)
-
         codec = options.setdefault("COMPRESS", compress.upper())
-        if "LEVEL" in options and codec in _LEVEL_NAMES:
-            options[_LEVEL_NAMES[codec]] = options.pop("LEVEL")
-        if codec in ("DEFLATE", "ZSTD", "LZW"):
-            if "NBITS" in options:
-                default_predictor = "1"
-            else:
-                default_predictor = "3" if image.storage.dtype.kind == "f" else "2"
-            words = {"YES": default_predictor, "NO": "1", "STANDARD": "2", "FLOATING_POINT": "3"}
-            predictor = options.get("PREDICTOR", default_predictor)
-            options["PREDICTOR"] = words.get(predictor, predictor)
-        # PHOTOMETRIC is always set, or GDAL makes the fourth of four 8-bit bands an alpha band.
-        is_rgb = tuple(band.shown_as for band in image.bands[:3]) == RGB
-        defaults = {"PHOTOMETRIC": "RGB" if is_rgb else "MINISBLACK", **_QUICKEST.get(codec, {})}
-        blocks = {"BLOCKYSIZE": str(height), "BLOCKXSIZE": str(width)}
-        masked = None
-        if codec in _PICTURE_QUALITY:
-            defaults |= _picture_defaults(image, codec, options, is_rgb)
-            masked = image.storage.nodata
-            if "QUALITY" in options:  # the COG driver's name for it
-                options[next(iter(_PICTURE_QUALITY[codec]))] = options.pop("QUALITY")
+        sides = {"BLOCKYSIZE": str(block[0]), "BLOCKXSIZE": str(block[1])}
+        options = {**_for_codec(image, codec, options), **sides, **_FIXED}
         spared = image.storage.nodata if "DISCARD_LSB" in options else None
-        options = {**defaults, **options, **blocks, **_FIXED}
-        encoding = cls(options, (height, width), force_big, overviews, spared, masked)
+        masked = image.storage.nodata if codec in _PICTURE_QUALITY else None
+        encoding = cls(options, block, force_big, overviews, spared, masked)
         encoding._try_on(image)
         if image.storage.nodata is not None and masked is None and creation_options:
             encoding._check_keeps_nodata(image)
