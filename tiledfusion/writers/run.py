@@ -2,7 +2,7 @@
 
 import os
 import secrets
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -115,9 +115,8 @@ def write(
     identity = identity_of_arrays(rasters)
     if axis is not None:
         identity["dates"] = digest([axis.describe(date) for date in range(axis.length)])
-    _write_dates(
-        rasters,
-        axis,
+    write_raster(
+        rasters[0],
         target_of(output),
         file_format,
         dtype,
@@ -125,6 +124,8 @@ def write(
         overwrite=overwrite,
         resume=resume,
         progress=progress,
+        later_dates=rasters[1:],
+        axis=axis,
     )
     clear_beside_link(output)
     return as_returned(output)
@@ -170,29 +171,15 @@ def write_raster(
     overwrite: bool,
     resume: bool,
     progress: bool,
+    later_dates: Sequence[Raster] = (),
+    axis: TimeAxis | None = None,
 ) -> bool:
     """Returns False if the output was complete already.
 
-    `identity` names, for resuming, all that the pixels depend on.
+    `identity` names, for resuming, all that the pixels depend on. In a cube along `axis`, the
+    later dates share the grid, type and files of `raster`.
     """
-    options = {"overwrite": overwrite, "resume": resume, "progress": progress}
-    return _write_dates([raster], None, output, file_format, dtype, identity, **options)
-
-
-def _write_dates(
-    rasters: list[Raster],
-    axis: TimeAxis | None,
-    output: Location,
-    file_format: Format,
-    dtype: Any,
-    identity: dict[str, Any],
-    *,
-    overwrite: bool,
-    resume: bool,
-    progress: bool,
-) -> bool:
-    """Write a raster for each date of `axis`, or without an axis a single one."""
-    raster = rasters[0]  # the dates share their grid, type and files
+    rasters = [raster, *later_dates]
     image = Description.of(raster, dtype)
     block, make_sink = file_format.sink_for(image, axis)
     parts = Parts.fitting(raster.data, block)
