@@ -84,7 +84,8 @@ class Format:
             raise InputError(
                 "Zarr takes the compressions deflate, zstd and none, and no creation options."
             )
-        if store_of(output).is_local:  # a bucket is asked once it is known to be writable
+        store = store_of(output)
+        if store.is_local and store.exists(output.parent):  # a bucket is asked once it is writable
             sidecars.check_not_shared(output)
         return cls(
             name, compress, {key.upper(): str(value) for key, value in (options or {}).items()}
