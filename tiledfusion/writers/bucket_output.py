@@ -12,11 +12,11 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
-from urllib.parse import unquote
 
 from tiledfusion.engine.errands import on_all_workers, on_one_worker
 from tiledfusion.errors import InputError, RunError
 from tiledfusion.files import first_cause
+from tiledfusion.readers.gdal_io.names import leads_to
 from tiledfusion.storage.address import Address
 from tiledfusion.storage.overlapping import in_order
 from tiledfusion.storage.retries import Denied, NotFound, StoreError
@@ -78,18 +78,6 @@ def is_taken(output: Address) -> bool:
     return not is_unfinished or store.size(output) is not None or store.is_zarr(output)
 
 
-def _leads_to(name: str, address: Address) -> bool:
-    """Whether a name reads this object or one under it, by any of its spellings.
-
-    They are s3://b/k, /vsis3/b/k, fsspec's b/k, https://host/b/k and https://b.host/k, alone or
-    inside the name of an archive's member.
-    """
-    bucket, key = re.escape(address.bucket), re.escape(address.key)
-    before = rf"^|\b{address.scheme}://|\bgcs://|/vsi[a-z0-9_]+/|https?://[^/]+/"
-    pattern = rf"(({before}){bucket}|https?://{bucket}\.[^/]+)/{key}($|[/?&}}!\":])"
-    return any(re.search(pattern, spelling) for spelling in (name, unquote(name)))
-
-
 def inputs_at_risk(output: Address, inputs: Iterable[str]) -> Iterator[tuple[str, bool]]:
     """Each input that writing would harm, and whether the output itself is that input."""
     store = store_of(output)
@@ -98,7 +86,7 @@ def inputs_at_risk(output: Address, inputs: Iterable[str]) -> Iterator[tuple[str
     at_risk: list = [*filter(store.exists, [*holders, root_of(output)])]
     at_risk += sidecars.sidecars_of(output)
     for name in with_sources(inputs) if at_risk else ():
-        yield from ((name, address in holders) for address in at_risk if _leads_to(name, address))
+        yield from ((name, address in holders) for address in at_risk if leads_to(name, address))
 
 
 def _empty_store(output: Address) -> None:
