@@ -14,6 +14,7 @@ from support.scenes import KNOWN, KNOWN_FLAGS
 
 import tiledfusion as tf
 from tiledfusion.fusion.pansharpen import fuse_scene
+from tiledfusion.geometry.window import Window
 from tiledfusion.methods import find_method
 from tiledfusion.scene.pair import Scene
 
@@ -33,7 +34,7 @@ def test_a_window_is_a_slice_of_the_whole(ms_part, rows, columns, halo):
     ms = ms[:, ms_part, ms_part].chunk({"y": 5, "x": 5})
     scene, calibration = Scene.of(pan, ms), tf.calibrate(pan, ms, **KNOWN)
     arguments = (scene, find_method("brovey", {}, 4), calibration, 48, halo)
-    part = fuse_scene(*arguments, window=(range(*rows), range(*columns)))
+    part = fuse_scene(*arguments, window=Window(range(*rows), range(*columns)))
     expected = fuse_scene(*arguments)[:, slice(*rows), slice(*columns)]
     assert part.chunks == expected.chunks
     xr.testing.assert_identical(part.compute(), expected.compute())
@@ -61,7 +62,7 @@ def test_a_window_has_as_many_tasks_in_any_scene(tmp_path, tile, bands):
     for side in (16_384, 200_000):
         scene = Scene.of(*tf.open_scene(*sparse_pair(tmp_path, side))).select(bands)
         method = find_method("brovey", {}, len(bands))
-        fused = fuse_scene(scene, method, calibration, tile, window=(range(256), range(256)))
+        fused = fuse_scene(scene, method, calibration, tile, window=Window.of(256, 256))
         counts.append(len(fused.data.dask))
     assert counts[1] <= 1.2 * counts[0] < 1000
 

@@ -16,6 +16,7 @@ from support import scenes, views
 from support.views import numbered, view
 
 import tiledfusion as tf
+from tiledfusion.geometry.window import Window
 from tiledfusion.mapping.ortho.map_plan import MapPlan
 from tiledfusion.mapping.ortho.orthorectify import on_map
 from tiledfusion.scene.georeferencing import with_band_models
@@ -192,7 +193,7 @@ def test_each_band_follows_its_own_rpcs():
     grid = Raster.of(view(numbered(80)), "image").grid
     rows = numbered(80)[0]
     image = with_band_models(
-        view(np.array([rows, rows + 7])), [grid, grid.window((80, 80), (7, 0))]
+        view(np.array([rows, rows + 7])), [grid, grid.window(Window.of(80, 80, top=7))]
     )
     mapped = tf.orthorectify(image, height=150)
     assert float(abs(mapped[0] - mapped[1])[40:60, 40:60].max()) < 0.01

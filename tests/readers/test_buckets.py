@@ -18,6 +18,7 @@ from support.other_stores import serving_other_stores
 from support.server import serving
 
 import tiledfusion as tf
+from tiledfusion.geometry.window import Window
 from tiledfusion.jobs.batch.scene_list import find_scenes
 from tiledfusion.mapping.terrain.height_raster import HeightRaster
 from tiledfusion.readers.gdal_io import archive_member
@@ -250,4 +251,4 @@ def test_a_dem_a_geoid_an_area_and_a_calibration(bucket, files, tmp_path, comman
         tf.Calibration.load(bucket.url("absent"))
 
     heights = HeightRaster.open(bucket.upload(files[0]), "DEM")  # a geoid grid is one too
-    assert np.array_equal(heights.read((range(9), range(9))), scenes.read(files[0])[0, :9, :9])
+    assert np.array_equal(heights.read(Window.of(9, 9)), scenes.read(files[0])[0, :9, :9])

@@ -17,9 +17,9 @@ from tiledfusion.calibration.warp_chain import REACH, with_pan_warped
 from tiledfusion.engine.blocks import compute_blocks
 from tiledfusion.engine.overlap import as_block, map_tiles
 from tiledfusion.engine.progress import progress_bar
-from tiledfusion.geometry.axes import Window
 from tiledfusion.geometry.fields import Field, Warp
 from tiledfusion.geometry.tiles import TilePlan
+from tiledfusion.geometry.window import Window
 from tiledfusion.scene.excerpt import Excerpt
 from tiledfusion.scene.pair import Scene
 
@@ -75,7 +75,7 @@ class _NodeMatcher:
             excerpt = self.screen.applied_to(excerpt)
         if self.warp:
             excerpt = with_pan_warped(excerpt, self.warp)
-        places = [(excerpt, (self.spans[0][i], self.spans[1][j])) for i, j in nodes]
+        places = [(excerpt, Window(self.spans[0][i], self.spans[1][j])) for i, j in nodes]
         patches = Patches.of(places, self.saturation, self.repeat, self.shift)
         scores = correlations(patches, np.array(self.shift))
         starts = starting_shifts(scores, patches.ratios) + self.shift

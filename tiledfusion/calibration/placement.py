@@ -9,8 +9,9 @@ import numpy as np
 
 from tiledfusion.calibration import warp_chain
 from tiledfusion.calibration.record import Calibration
-from tiledfusion.geometry.axes import Axes, Window
+from tiledfusion.geometry.axes import Axes
 from tiledfusion.geometry.fields import Warp
+from tiledfusion.geometry.window import Window
 from tiledfusion.kernels import planes
 from tiledfusion.methods.tile import Band, Tile
 from tiledfusion.scene.excerpt import Excerpt, crop

@@ -10,7 +10,8 @@ from tiledfusion.calibration.record import Calibration
 from tiledfusion.engine import cluster
 from tiledfusion.engine.blocks import compute_blocks
 from tiledfusion.errors import EmptyScene
-from tiledfusion.geometry.axes import Axis, Window, as_slices, overlap
+from tiledfusion.geometry.axes import Axis
+from tiledfusion.geometry.window import Window
 from tiledfusion.readers.rasters import kept_chunks
 from tiledfusion.scene.excerpt import Excerpt, is_empty
 from tiledfusion.scene.pair import Scene
@@ -36,7 +37,7 @@ def _spans(covered: range, count: int) -> list[range]:
 def even_sites(scene: Scene, count: int = SITES_A_SIDE) -> list[Window]:
     """Evenly spread windows, or the whole image if it is small."""
     rows, columns = (_spans(covered, count) for covered in scene.layout.covered)
-    return list(product(rows, columns))
+    return [Window(*spans) for spans in product(rows, columns)]
 
 
 def _read(scene: Scene, windows: list[Window]) -> list[Excerpt]:
@@ -64,12 +65,12 @@ def _scan(scene: Scene) -> list[Window]:
     pan, ms = _occupied(scene.pan, [SITE, SITE]), _occupied(scene.ms, steps)
     windows = []
     for top, left in (SITE * np.argwhere(pan)).tolist():
-        window = overlap((range(top, top + SITE), range(left, left + SITE)), scene.layout.covered)
+        window = Window.of(SITE, SITE, top, left).overlap(scene.layout.covered)
         rows, columns = (
             range(part.start // step, (part.stop - 1) // step + 1)
             for part, step in zip(map(Axis.ms_under, scene.layout.axes, window), steps, strict=True)
         )
-        if all(window) and ms[as_slices((rows, columns))].any():
+        if all(window) and ms[Window(rows, columns).slices].any():
             windows.append(window)
     return windows[:: max(1, len(windows) // SITES_A_SIDE**2)]
 
@@ -80,13 +81,13 @@ def unusual_sites(scene: Scene, excerpts: list[Excerpt]) -> list[list[int]] | No
     if set(windows) <= set(even_sites(scene)):
         return None
     kept = windows[:: math.ceil(len(windows) / SITES_A_SIDE**2)]
-    return [[rows.start, columns.start, len(rows), len(columns)] for rows, columns in kept]
+    return [[*window.corner, *window.shape] for window in kept]
 
 
 def recorded_sites(scene: Scene, calibration: Calibration) -> list[Window]:
     if calibration.sites is None or calibration.shape != scene.pan.grid.shape:
         return even_sites(scene)
-    return [(range(y, y + h), range(x, x + w)) for y, x, h, w in calibration.sites]
+    return [Window.of(height, width, top, left) for top, left, height, width in calibration.sites]
 
 
 def read_sample(scene: Scene, is_enough: Callable[[list[Excerpt]], bool]) -> list[Excerpt]:

@@ -11,9 +11,9 @@ import numpy as np
 from affine import Affine
 
 from tiledfusion.calibration.record import BandCalibration, Calibration
-from tiledfusion.geometry.axes import Window, overlap
 from tiledfusion.geometry.fields import Field, Warp
 from tiledfusion.geometry.grid import matrix_of
+from tiledfusion.geometry.window import Window
 from tiledfusion.kernels import planes
 from tiledfusion.kernels.pixels import grow
 from tiledfusion.kernels.planes import Mask, Plane
@@ -84,7 +84,7 @@ def _nearest(mask: Mask, moves: Moves, extends: bool = True) -> Mask:
 
 def _band_window(excerpt: Excerpt, warp: Warp, reach: int) -> Window:
     """At the scene's edge it goes on for `reach`, so that the border is no tile's own."""
-    covered = (excerpt.axes[0].covered(), excerpt.axes[1].covered())
+    covered = Window(excerpt.axes[0].covered(), excerpt.axes[1].covered())
     rows, columns = (
         range(
             moved.start - reach * (source.start == whole.start),
@@ -94,7 +94,7 @@ def _band_window(excerpt: Excerpt, warp: Warp, reach: int) -> Window:
             warp.to_band.image_of(excerpt.pan_window), excerpt.pan_window, covered, strict=True
         )
     )
-    return overlap((rows, columns), warp.to_band.image_of(covered))
+    return Window(rows, columns).overlap(warp.to_band.image_of(covered))
 
 
 def in_band_geometry(excerpt: Excerpt, warp: Warp, reach: int = 0) -> Excerpt:

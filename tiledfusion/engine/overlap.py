@@ -15,8 +15,8 @@ import numpy as np
 from dask.base import tokenize
 from numpy.typing import NDArray
 
-from tiledfusion.geometry.axes import Window, overlap, shape_of, within
 from tiledfusion.geometry.tiles import Cuts, TilePlan, cut
+from tiledfusion.geometry.window import Window
 from tiledfusion.graphs.cropping import cropped
 from tiledfusion.scene.excerpt import Excerpt, Layout, is_empty
 from tiledfusion.scene.pair import Scene
@@ -34,8 +34,8 @@ def as_block(summary: Any) -> NDArray:
 def _blocked(image: da.Array, cuts: Sequence[Cuts], band_chunks: Any) -> da.Array:
     """Crop or pad an image to the outer edges of `cuts`, and chunk it along the inner ones."""
     sizes = image.shape[1:]
-    rows, columns = (range(max(axis.edges[0], 0), max(axis.edges[-1], 0)) for axis in cuts)
-    image = cropped(image, (rows, columns))
+    spans = (range(max(axis.edges[0], 0), max(axis.edges[-1], 0)) for axis in cuts)
+    image = cropped(image, Window(*spans))
     padding = [
         (max(-axis.edges[0], 0), max(axis.edges[-1] - size, 0))
         for axis, size in zip(cuts, sizes, strict=True)
@@ -79,7 +79,7 @@ class _TileTask:
         band, row, column = block_id
         core, pan_window, ms_window = self.plan.windows(row, column)
         excerpt = None
-        core_pan = pan[0, *within(overlap(core, self.layout.covered), pan_window)]
+        core_pan = pan[0, *core.overlap(self.layout.covered).within(pan_window)]
         if not is_empty(core_pan, self.layout.pan_nodata):
             excerpt = Excerpt.of(self.layout, pan[0], pan_window, ms, ms_window)
         bands = range(*self.band_edges[band : band + 2])
@@ -130,7 +130,7 @@ def _in_equal_chunks(tiles: da.Array, plan: TilePlan, window: Window | None) -> 
     rows, columns = plan.under(window)
     without_rim = tiles.blocks[:, rows.start : rows.stop, columns.start : columns.stop]
     corner = plan.windows(rows.start, columns.start)[0]
-    return without_rim.rechunk(chunks, method="tasks")[:, *within(window, corner)]
+    return without_rim.rechunk(chunks, method="tasks")[:, *window.within(corner)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,10 +141,10 @@ class _SummaryTask:
     def __call__(self, *blocks: NDArray, block_id: tuple[int, int, int]) -> NDArray:
         _, row, column = block_id
         rows, columns = self.cuts
-        haloed = (rows.haloed(row), columns.haloed(column))
-        core = (rows.core(row), columns.core(column))
-        assert all(block.shape[1:] == shape_of(haloed) for block in blocks)
-        return as_block(self.function(*blocks, within(core, haloed)))
+        haloed = Window(rows.haloed(row), columns.haloed(column))
+        core = Window(rows.core(row), columns.core(column))
+        assert all(block.shape[1:] == haloed.shape for block in blocks)
+        return as_block(self.function(*blocks, core.within(haloed)))
 
 
 def summarise_tiles(

@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-from tiledfusion.geometry.axes import Axis, Window
+from tiledfusion.geometry.axes import Axis
+from tiledfusion.geometry.window import Window
 from tiledfusion.kernels.planes import Plane
 from tiledfusion.scene.excerpt import Excerpt
 
@@ -38,7 +39,7 @@ def trimmed(excerpt: Excerpt, core: Window, needed: Callable[[float], float]) ->
             for strip in (pan[: first + 2 * _BLOCK], pan[max(last - 2 * _BLOCK, 0) :])
         )
         kept.append(with_halo[max(first - before, 0) : last + after])
-    return excerpt.cropped((kept[0], kept[1]))
+    return excerpt.cropped(Window(*kept))
 
 
 def without_cut_samples(excerpt: Excerpt, core: Window, sigma: float) -> Excerpt:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from tiledfusion.engine.batches import STRIP
 from tiledfusion.errors import InputError
 from tiledfusion.fusion.task import Job
-from tiledfusion.geometry.axes import Window
 from tiledfusion.geometry.tiles import TilePlan
+from tiledfusion.geometry.window import Window
 from tiledfusion.scene.pair import Scene
 
 _TILES = (1024, 768, 512, 256)

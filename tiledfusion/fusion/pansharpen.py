@@ -21,8 +21,8 @@ from tiledfusion.errors import InputError
 from tiledfusion.fusion.dates import Series, scene_of
 from tiledfusion.fusion.scene_sample import SceneSample
 from tiledfusion.fusion.task import Job
-from tiledfusion.geometry.axes import Window, as_slices, shape_of
 from tiledfusion.geometry.tiles import TilePlan
+from tiledfusion.geometry.window import Window
 from tiledfusion.graphs.history import step_of
 from tiledfusion.methods import find_method
 from tiledfusion.methods.base import Method
@@ -194,7 +194,7 @@ def fuse_scene(
     With a `window` of the pan, the result is that slice of the whole one, pixel for pixel, and
     its graph has only the tiles under the window.
     """
-    if window is not None and shape_of(window) == scene.pan.grid.shape:
+    if window is not None and window.shape == scene.pan.grid.shape:
         window = None
     job = Job(method, calibration, storage or WORKING, outputs=outputs)
     selection = Selection(scene, calibration, outputs)
@@ -249,7 +249,7 @@ def _labelled(
     else:  # labelled whole and then sliced, so that it is placed exactly as any slice is
         placeholder = da.empty((len(data), *scene.pan.grid.shape), dtype=data.dtype, chunks=-1)
         whole = labelled_result(scene.pan.array, scene.ms.array, placeholder)
-        fused = whole[:, *as_slices(window)].copy(deep=False, data=data)
+        fused = whole[:, *window.slices].copy(deep=False, data=data)
     fused.encoding[SOURCE_FILES] = scene.pan.files + scene.ms.files
     if storage is None:
         storage, stored = WORKING, storage_for(scene)

@@ -5,7 +5,8 @@ from typing import Any
 
 from tiledfusion.calibration.record import Calibration
 from tiledfusion.calibration.sample import recorded_sites
-from tiledfusion.geometry.axes import Window
+from tiledfusion.geometry.axes import cells_under
+from tiledfusion.geometry.window import Window
 from tiledfusion.graphs.history import layers_of
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import Raster
@@ -21,9 +22,8 @@ class SceneSample:
 
     @classmethod
     def of(cls, scene: Scene, calibration: Calibration) -> "SceneSample":
-        down, across = scene.layout.axes
         sites = recorded_sites(scene, calibration)
-        windows = [(down.ms_under(rows), across.ms_under(columns)) for rows, columns in sites]
+        windows = [cells_under(scene.layout.axes, site) for site in sites]
         return cls(scene.ms, windows, layers_of(scene.pan.data, scene.ms.data))
 
     def __deepcopy__(self, memo: Any) -> "SceneSample":

@@ -15,8 +15,9 @@ from tiledfusion.calibration.placement import BandPlacement, PlacedTile
 from tiledfusion.calibration.record import Calibration
 from tiledfusion.errors import RunError
 from tiledfusion.fusion import halo
-from tiledfusion.geometry.axes import Axes, Window, overlap, shape_of, within
+from tiledfusion.geometry.axes import Axes
 from tiledfusion.geometry.fields import Warp
+from tiledfusion.geometry.window import Window
 from tiledfusion.kernels.planes import Mask, Plane
 from tiledfusion.methods.base import Method
 from tiledfusion.scene.data_types import Storage
@@ -108,7 +109,7 @@ class Job:
         self, excerpt: Excerpt, window: Window, bands: range, fitted: Any
     ) -> Iterator[tuple[Plane, Mask | None]]:
         """Each band on `window`, and where it has a value."""
-        method, inner = self.method, within(window, excerpt.pan_window)
+        method, inner = self.method, window.within(excerpt.pan_window)
         for placed in self._groups(excerpt, bands):
             tile = placed.tile
             if self.outputs is not None:
@@ -135,10 +136,10 @@ class Job:
         """Fuse `core` into a (band, y, x) array of the output's type; all nodata without an
         excerpt.
         """
-        shape = (len(self.outputs or bands), *shape_of(core))
+        shape = (len(self.outputs or bands), *core.shape)
         if excerpt is None:
             return self.storage.blank(shape)
-        window = overlap(core, excerpt.pan_window)
+        window = core.overlap(excerpt.pan_window)
         if self.trims_halo:
             excerpt = halo.trimmed(excerpt, window, partial(self.halo, excerpt.axes))
         if self.method.fits_samples:
@@ -152,5 +153,5 @@ class Job:
             out, self._fused(excerpt, window, bands, fitted), strict=True
         ):
             masked = values if valid is None else np.where(valid, values, np.float32("nan"))
-            self.storage.put(masked, layer[within(window, core)])
+            self.storage.put(masked, layer[window.within(core)])
         return out

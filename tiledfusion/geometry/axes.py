@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from tiledfusion.geometry.window import Window
+
 # A pan that overhangs the MS by up to this many MS pixels is fused to its edge.
 OVERHANG = 2
 _TIE = 1e-6  # settles a pan pixel centred on an MS pixel's edge the same way in every tile
@@ -74,31 +76,8 @@ class Axis:
 
 
 Axes = tuple[Axis, Axis]
-Window = tuple[range, range]
 
 
-def as_slices(window: Window) -> tuple[slice, slice]:
-    rows, columns = window
-    return slice(rows.start, rows.stop), slice(columns.start, columns.stop)
-
-
-def within(inner: Window, outer: Window) -> tuple[slice, slice]:
-    """The slices that cut `inner` from an array that holds `outer`."""
-    rows, columns = (
-        slice(part.start - whole.start, part.stop - whole.start)
-        for part, whole in zip(inner, outer, strict=True)
-    )
-    return rows, columns
-
-
-def overlap(a: Window, b: Window) -> Window:
-    spans = []
-    for first, second in zip(a, b, strict=True):
-        start = max(first.start, second.start)
-        stop = min(first.stop, second.stop)
-        spans.append(range(start, max(start, stop)))
-    return spans[0], spans[1]
-
-
-def shape_of(window: Window) -> tuple[int, int]:
-    return len(window[0]), len(window[1])
+def cells_under(axes: Axes, pan: Window, margin: float = 0) -> Window:
+    """The MS pixels that overlap a window of the pan, widened by `margin` pan pixels."""
+    return Window(axes[0].ms_under(pan.rows, margin), axes[1].ms_under(pan.columns, margin))

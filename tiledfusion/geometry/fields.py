@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from tiledfusion.geometry.axes import Window
+from tiledfusion.geometry.window import Window
 
 Floats = NDArray[np.float64]
 
@@ -62,11 +62,12 @@ class Field:
     def image_of(self, window: Window) -> Window:
         """The smallest window that holds the moved `window`."""
         outline = [np.linspace(part.start, part.stop - 1, 33) for part in window]
-        rows, columns = (
-            range(int(np.floor(axis.min() + 0.5)), int(np.floor(axis.max() + 0.5)) + 1)
-            for axis in self.moved(*outline)
+        return Window(
+            *(
+                range(int(np.floor(axis.min() + 0.5)), int(np.floor(axis.max() + 0.5)) + 1)
+                for axis in self.moved(*outline)
+            )
         )
-        return rows, columns
 
     def _at(self, y: Floats, x: Floats) -> Floats:
         (i, down), (j, right) = _neighbours(self.rows, y), _neighbours(self.columns, x)

@@ -9,6 +9,7 @@ from rasterio.crs import CRS
 from rasterio.rpc import RPC
 
 from tiledfusion.geometry.control_points import ControlPoints
+from tiledfusion.geometry.window import Window
 
 # No image is this many pixels long, and no UTM easting is this few metres.
 _MOST_PIXEL_OFFSET = 150_000
@@ -84,8 +85,8 @@ class Grid:
         gcps = self.gcps and self.gcps.resampled(corner, step)
         return replace(self, shape=shape, transform=transform, rpcs=rpcs, gcps=gcps)
 
-    def window(self, shape: tuple[int, int], corner: tuple[int, int]) -> "Grid":
-        return self.resampled(shape, corner, (1, 1))
+    def window(self, window: Window) -> "Grid":
+        return self.resampled(window.shape, window.corner, (1, 1))
 
     def corner_in(self, whole: "Grid") -> tuple[int, int] | None:
         """The (row, column) at which this grid is a window of `whole`, if it is one."""

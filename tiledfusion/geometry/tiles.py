@@ -5,7 +5,8 @@ from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
-from tiledfusion.geometry.axes import Axes, Axis, Window
+from tiledfusion.geometry.axes import Axes, Axis
+from tiledfusion.geometry.window import Window
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ class TilePlan:
     def windows(self, row: int, column: int) -> tuple[Window, Window, Window]:
         """A tile's own pixels, then the haloed windows of its pan and MS blocks."""
         return (
-            (self.pan[0].core(row), self.pan[1].core(column)),
-            (self.pan[0].haloed(row), self.pan[1].haloed(column)),
-            (self.ms[0].haloed(row), self.ms[1].haloed(column)),
+            Window(self.pan[0].core(row), self.pan[1].core(column)),
+            Window(self.pan[0].haloed(row), self.pan[1].haloed(column)),
+            Window(self.ms[0].haloed(row), self.ms[1].haloed(column)),
         )

@@ -8,7 +8,7 @@ import dask.array as da
 from dask.blockwise import Blockwise
 from numpy.typing import NDArray
 
-from tiledfusion.geometry.axes import Window, as_slices
+from tiledfusion.geometry.window import Window
 
 
 def chunks_under(sizes: Sequence[int], span: range) -> range:
@@ -22,7 +22,7 @@ def cropped(image: da.Array, window: Window, band: int | slice = slice(None)) ->
 
     A plain slice keeps them, and dask lists them all whenever it computes anything from it.
     """
-    part = image[band, *as_slices(window)]
+    part = image[band, *window.slices]
     is_made_on_demand = all(isinstance(layer, Blockwise) for layer in image.dask.layers.values())
     if not is_made_on_demand or not part.size or 2 * part.npartitions > image.npartitions:
         return part

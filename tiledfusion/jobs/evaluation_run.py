@@ -11,7 +11,7 @@ from tiledfusion.calibration.sample import MARGIN
 from tiledfusion.errors import InputError
 from tiledfusion.files import naming_failures, replacing
 from tiledfusion.fusion import pansharpen as fusion
-from tiledfusion.geometry.axes import Window, overlap
+from tiledfusion.geometry.window import Window
 from tiledfusion.jobs.options import Options
 from tiledfusion.jobs.request import Request
 from tiledfusion.methods import METHODS, find_method
@@ -89,9 +89,8 @@ def write_simulation(
 def _compared_window(request: Request) -> Window:
     covered = request.scene.layout.covered
     if request.window is None:
-        rows, columns = (part[max(len(part) - _WINDOW, 0) // 2 :][:_WINDOW] for part in covered)
-        return rows, columns
-    window = overlap(request.region, covered)
+        return Window(*(part[max(len(part) - _WINDOW, 0) // 2 :][:_WINDOW] for part in covered))
+    window = request.region.overlap(covered)
     if not all(4 * request.scene.ratio**2 <= len(part) <= _LARGEST_WINDOW for part in window):
         raise InputError(
             f"The window's sides must be {4 * request.scene.ratio**2:.0f} to {_LARGEST_WINDOW} pan "
@@ -132,7 +131,7 @@ def write_comparison(
     facts = {
         "inputs": " ".join(Path(name).name for name in request.inputs),
         "bands": ", ".join(scene.names),
-        "window": ",".join(map(str, [window[0].start, window[1].start, *map(len, window)])),
+        "window": ",".join(map(str, [*window.corner, *window.shape])),
     }
     as_table = report.as_json if table.suffix.lower() == ".json" else report.as_csv
     for path, text in (

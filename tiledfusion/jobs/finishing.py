@@ -13,8 +13,8 @@ from shapely import affinity
 from tiledfusion.calibration.companions import Selection
 from tiledfusion.errors import InputError, notify
 from tiledfusion.fusion.pansharpen import storage_for
-from tiledfusion.geometry.axes import Window
 from tiledfusion.geometry.grid import Grid
+from tiledfusion.geometry.window import Window
 from tiledfusion.jobs.options import Options
 from tiledfusion.mapping.area.area import Area, window_round
 from tiledfusion.mapping.area.cutting import cut_to
@@ -38,17 +38,6 @@ def ground_height(scene: Scene) -> float:
     return stated if stated is not None else rpcs.height_off if rpcs else 0.0
 
 
-def _part_of(grid: Grid, window: Window) -> Grid:
-    rows, columns = window
-    return grid.window((len(rows), len(columns)), (rows.start, columns.start))
-
-
-def _inside(outer: Window, inner: Window) -> Window:
-    """`inner`, which counts from the corner of `outer`, counted as `outer` is."""
-    rows, columns = (span[part.start : part.stop] for span, part in zip(outer, inner, strict=True))
-    return rows, columns
-
-
 class Finishing:
     """One scene's finishing, checked and planned from its metadata alone."""
 
@@ -57,14 +46,14 @@ class Finishing:
         self._options, self._scene = options, scene
         self._outline: shapely.Geometry | None = None  # in the output's pixels
         self.map: MapPlan | None = None
-        grid = _part_of(scene.pan.grid, window)
+        grid = scene.pan.grid.window(window)
         if options.on_map:
             self.map = self._plan_map(grid)
-            window = _inside(window, self.map.source_window())
+            window = self.map.source_window().moved(*window.corner)
         elif options.area:
-            window = _inside(window, self._window_of_area(options.area, grid))
+            window = self._window_of_area(options.area, grid).moved(*window.corner)
         self.region = window  # the pan's pixels that are fused
-        self.grid = self.map.grid if self.map else _part_of(scene.pan.grid, window)
+        self.grid = self.map.grid if self.map else scene.pan.grid.window(window)
         self.storage = self._storage_for(options.dtype)  # the output's
         if options.physical_units:
             check_units(scene.ms.array, options.physical_units)
@@ -101,16 +90,16 @@ class Finishing:
         terrain = (options.dem, options.height, "auto" if options.geoid is None else options.geoid)
         plan = MapPlan.of(grid, *terrain, options.crs, options.resolution, bbox, height)
         if area and area.has_outline:
-            return replace(plan, grid=_part_of(plan.grid, self._window_of_area(area, plan.grid)))
+            return replace(plan, grid=plan.grid.window(self._window_of_area(area, plan.grid)))
         return plan
 
     def _window_of_area(self, area: Area, grid: Grid) -> Window:
         """Also keeps the area's outline, counted from that window's corner."""
         outline = area.outline_in(Placement.of(grid), ground_height(self._scene))
-        rows, columns = window_round(outline)
+        window = window_round(outline)
         if area.has_outline:
-            self._outline = affinity.translate(outline, -columns.start, -rows.start)
-        return rows, columns
+            self._outline = affinity.translate(outline, -window.columns.start, -window.rows.start)
+        return window
 
     @property
     def _changes_values(self) -> bool:

@@ -18,7 +18,6 @@ from tiledfusion.files import digest
 from tiledfusion.fusion import pansharpen as fusion
 from tiledfusion.fusion.memory import Plan, choose_plan
 from tiledfusion.fusion.task import Job
-from tiledfusion.geometry.axes import overlap
 from tiledfusion.jobs import first_release, overview, scheduling
 from tiledfusion.jobs.finishing import Finishing
 from tiledfusion.jobs.options import Options
@@ -195,7 +194,7 @@ class FusionRun:
             check_fit(self._ms_under_window(), storage.dtype, file_format.bits)
 
     def _ms_under_window(self) -> Raster:
-        covered = overlap(self._region, self._scene.layout.covered)
+        covered = self._region.overlap(self._scene.layout.covered)
         return self._scene.window(covered, 0).ms if all(covered) else self._scene.ms
 
     def _report(self, text: str) -> None:

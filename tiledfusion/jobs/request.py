@@ -13,7 +13,7 @@ from tiledfusion.calibration.options import Known
 from tiledfusion.calibration.record import Calibration
 from tiledfusion.errors import InputError
 from tiledfusion.fusion import pansharpen as fusion
-from tiledfusion.geometry.axes import Window, overlap
+from tiledfusion.geometry.window import Window
 from tiledfusion.jobs import arguments
 from tiledfusion.jobs.arguments import PathLike
 from tiledfusion.jobs.options import Options
@@ -81,10 +81,10 @@ class Request:
     def region(self) -> Window:
         height, width = self.whole.pan.grid.shape
         if self.window is None:
-            return range(height), range(width)
+            return Window.of(height, width)
         row, column, rows, columns = self.window
-        region = (range(row, row + rows), range(column, column + columns))
-        if not all(region) or overlap(region, (range(height), range(width))) != region:
+        region = Window.of(rows, columns, row, column)
+        if not all(region) or region.overlap(Window.of(height, width)) != region:
             raise InputError(
                 f"--window {row},{column},{rows},{columns} does not lie within the pan, which has "
                 f"{height} rows and {width} columns."

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from tiledfusion.calibration.record import Calibration
 from tiledfusion.errors import InputError
 from tiledfusion.fusion.scene_sample import SceneSample
-from tiledfusion.geometry.axes import Window, as_slices
+from tiledfusion.geometry.window import Window
 from tiledfusion.graphs.history import layers_of
 from tiledfusion.picture.tone_curve import Curve, fit_curve
 from tiledfusion.radiometry.lines import IDENTITY, Radiometry, chained, inverse
@@ -144,7 +144,7 @@ def _curve_of(raster: Raster, positions: list[int]) -> Any:
     originals = Radiometry.of_bands(sample.ms.array) if sample else []
     names = [band.name for band in originals]
     if sample is None or any(names.count(band.name) != 1 for band in bands):
-        windows = list(product(_spans(raster.grid.shape[0]), _spans(raster.grid.shape[1])))
+        windows = [Window(*spans) for spans in product(*map(_spans, raster.grid.shape))]
         return _lazy_curve(raster, positions, windows, [IDENTITY] * 3)
     in_ms = [names.index(band.name) for band in bands]
     lines = [
@@ -169,7 +169,7 @@ def _lazy_curve(
 ) -> Any:
     """`lines` lead from the values of `raster` to those that the curve is for."""
     gains = _natural_gains([Radiometry.of_bands(raster.array)[i] for i in positions])
-    sites = [raster.data[:, *as_slices(window)][positions].rechunk(-1) for window in windows]
+    sites = [raster.data[:, *window.slices][positions].rechunk(-1) for window in windows]
     blocks = [site.to_delayed(optimize_graph=False).item() for site in sites]
     name = f"curve-{tokenize([site.name for site in sites], raster.nodata, gains, lines)}"
     return dask.delayed(_fit)(blocks, raster.nodata, gains, lines, dask_key_name=name)

@@ -18,7 +18,7 @@ from tiledfusion.engine.progress import progress_bar
 from tiledfusion.errors import InputError
 from tiledfusion.fusion import pansharpen as fusion
 from tiledfusion.geometry import taps
-from tiledfusion.geometry.axes import as_slices
+from tiledfusion.geometry.window import Window
 from tiledfusion.kernels.planes import Plane
 from tiledfusion.methods.base import Method, lowpass_reach
 from tiledfusion.methods.ratio import Cubic
@@ -126,8 +126,7 @@ def _slices_in(image: Raster, other: Raster) -> Slices:
             f"The {image.label}, of {shape} pixels, is not on the grid of the "
             f"{other.label}, of {other.grid.shape}."
         )
-    (top, left), (height, width) = corner, shape
-    return as_slices((range(top, top + height), range(left, left + width)))
+    return Window.of(*shape, *corner).slices
 
 
 def _with_shared_gaps(blocks: Sequence[NDArray], nodata: Sequence[float | None]) -> list[NDArray]:

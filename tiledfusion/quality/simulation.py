@@ -14,9 +14,10 @@ from numpy.typing import NDArray
 from tiledfusion.calibration.options import per_band
 from tiledfusion.calibration.record import Calibration
 from tiledfusion.errors import InputError
-from tiledfusion.geometry.axes import Axes, Axis, Window, as_slices, shape_of
+from tiledfusion.geometry.axes import Axes, Axis
 from tiledfusion.geometry.grid import Grid
 from tiledfusion.geometry.taps import CUBIC_REACH, GAUSSIAN_REACH, Taps
+from tiledfusion.geometry.window import Window
 from tiledfusion.methods.tile import masked_mean
 from tiledfusion.scene.bands import BandInfo, band_coordinates, bands_of
 from tiledfusion.scene.excerpt import valid_pixels
@@ -101,10 +102,10 @@ def _reduced(data: da.Array, filters: Sequence[tuple[Filter, Axes]], reach: floa
             (make_filter, tuple(map(Axis.window, axes, spans, cells)))
             for make_filter, axes in filters
         ]
-        pixels = data[:, *as_slices((spans[0], spans[1]))].rechunk(-1)
+        pixels = data[:, *Window(spans[0], spans[1]).slices].rechunk(-1)
         return pixels.map_blocks(
             partial(_reduce_block, filters=block_filters),
-            chunks=(len(data), *shape_of(cells)),
+            chunks=(len(data), *cells.shape),
             meta=data._meta,
         )
 
@@ -114,7 +115,7 @@ def _reduced(data: da.Array, filters: Sequence[tuple[Filter, Axes]], reach: floa
 
     _, first_band_axes = filters[0]  # every band has the same size and ratio
     rows, columns = map(chunks_along, first_band_axes)
-    return da.block([[block((down, across)) for across in columns] for down in rows])
+    return da.block([[block(Window(down, across)) for across in columns] for down in rows])
 
 
 def _coarse_grid(grid: Grid, ratio: float, sigmas: NDArray) -> Grid:

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from tiledfusion.geometry.axes import Axes, Window, overlap, within
+from tiledfusion.geometry.axes import Axes
+from tiledfusion.geometry.window import Window
 from tiledfusion.kernels import planes
 from tiledfusion.kernels.planes import Mask, Plane
 
@@ -21,7 +22,7 @@ class Layout:
     @property
     def covered(self) -> Window:
         """The part of the pan that the MS lies over."""
-        return self.axes[0].covered(), self.axes[1].covered()
+        return Window(*(axis.covered() for axis in self.axes))
 
 
 def valid_pixels(image: NDArray, nodata: float | None) -> Mask | None:
@@ -82,9 +83,9 @@ class Excerpt:
     ) -> "Excerpt":
         """Drops the MS's padding, and the pan that the MS does not cover."""
         rows, columns = layout.axes
-        covered = overlap(pan_window, layout.covered)
-        unpadded = overlap(ms_window, (range(rows.ms_size), range(columns.ms_size)))
-        pan, ms = pan[within(covered, pan_window)], ms[:, *within(unpadded, ms_window)]
+        covered = pan_window.overlap(layout.covered)
+        unpadded = ms_window.overlap(Window.of(rows.ms_size, columns.ms_size))
+        pan, ms = pan[covered.within(pan_window)], ms[:, *unpadded.within(ms_window)]
         pan_valid = valid_pixels(pan, layout.pan_nodata)
         present = [valid_pixels(band, layout.ms_nodata) for band in ms]
         bands = list(map(_zero_filled, ms, present))
@@ -95,7 +96,7 @@ class Excerpt:
         """With part of the pan, and all of the MS."""
         if window == self.pan_window:
             return self
-        part = within(window, self.pan_window)
+        part = window.within(self.pan_window)
         pan, valid = planes.copy_of(self.pan[part]), crop(self.pan_valid, part)
         return replace(self, pan=pan, pan_valid=valid, pan_window=window)
 
@@ -106,7 +107,7 @@ class Excerpt:
             return self.pan_window
         rows, columns = (np.flatnonzero(self.pan_valid.any(axis=axis)) for axis in (1, 0))
         all_rows, all_columns = self.pan_window
-        return all_rows[rows[0] : rows[-1] + 1], all_columns[columns[0] : columns[-1] + 1]
+        return Window(all_rows[rows[0] : rows[-1] + 1], all_columns[columns[0] : columns[-1] + 1])
 
     @property
     def has_values(self) -> bool:

@@ -10,7 +10,8 @@ import xarray as xr
 
 from tiledfusion.errors import InputError
 from tiledfusion.geometry.alignment import align
-from tiledfusion.geometry.axes import Axes, Axis, Window, shape_of
+from tiledfusion.geometry.axes import Axes, Axis, cells_under
+from tiledfusion.geometry.window import Window
 from tiledfusion.graphs.cropping import cropped, with_bands
 from tiledfusion.scene.bands import band_names
 from tiledfusion.scene.excerpt import Excerpt, Layout
@@ -66,19 +67,13 @@ class Scene:
 
     def window(self, window: Window, margin: float) -> "Scene":
         """Part of the pan, with the MS up to `margin` pan pixels round it."""
-        cells = self._cells_under(window, margin)
+        cells = cells_under(self.layout.axes, window, margin)
         rows, columns = map(Axis.window, self.layout.axes, window, cells)
         return Scene(
             self.pan.window(window),
             self.ms.window(cells),
             replace(self.layout, axes=(rows, columns)),
         )
-
-    def _cells_under(self, window: Window, margin: float) -> Window:
-        rows, columns = (
-            axis.ms_under(part, margin) for axis, part in zip(self.layout.axes, window, strict=True)
-        )
-        return rows, columns
 
     @property
     def names(self) -> list[str]:
@@ -92,13 +87,13 @@ class Scene:
     @property
     def may_have_gaps(self) -> bool:
         rasters = (self.pan, self.ms)
-        return shape_of(self.layout.covered) != self.pan.grid.shape or any(
+        return self.layout.covered.shape != self.pan.grid.shape or any(
             raster.nodata is not None or raster.data.dtype.kind == "f" for raster in rasters
         )
 
     def excerpt(self, window: Window, margin: float) -> Any:
         """A delayed `Excerpt` of a pan window, with the MS up to `margin` pan pixels round it."""
-        cells = self._cells_under(window, margin)
+        cells = cells_under(self.layout.axes, window, margin)
         pan, ms = cropped(self.pan.data, window, band=0), cropped(self.ms.data, cells)
         # Unoptimised, so that excerpts and tiles that need the same chunk share its key.
         blocks = (part.rechunk(-1).to_delayed(optimize_graph=False).item() for part in (pan, ms))

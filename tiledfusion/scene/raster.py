@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from tiledfusion.errors import InputError
-from tiledfusion.geometry.axes import Window, as_slices, shape_of
 from tiledfusion.geometry.grid import Grid
+from tiledfusion.geometry.window import Window
 from tiledfusion.graphs.history import History, history_of
 from tiledfusion.scene.bands import band_coordinates, bands_of
 from tiledfusion.scene.data_types import fits, suits
@@ -167,8 +167,7 @@ class Raster:
         return self.array.data
 
     def window(self, window: Window) -> "Raster":
-        grid = self.grid.window(shape_of(window), (window[0].start, window[1].start))
-        return replace(self, array=self.array[:, *as_slices(window)], grid=grid)
+        return replace(self, array=self.array[:, *window.slices], grid=self.grid.window(window))
 
     @property
     def files(self) -> list[str]:

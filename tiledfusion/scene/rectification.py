@@ -11,9 +11,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from tiledfusion.geometry.axes import OVERHANG, Window, as_slices, shape_of
+from tiledfusion.geometry.axes import OVERHANG
 from tiledfusion.geometry.fields import Field
 from tiledfusion.geometry.grid import Grid
+from tiledfusion.geometry.window import Window
 from tiledfusion.graphs.history import step_of
 from tiledfusion.kernels import planes
 from tiledfusion.kernels.pixels import grow
@@ -62,13 +63,13 @@ def _rectified_band(
     name = f"rectify-{dask.base.tokenize(band, nodata, shape, *vars(field).values())}"
     rows_of_chunks: list[list[da.Array]] = [[] for _ in row_spans]
     for (row, rows), columns in product(enumerate(row_spans), column_spans):
-        window = (rows, columns)
+        window = Window(rows, columns)
         source = _source_window(field, window, band.shape)
-        pixels = band[as_slices(source)].rechunk(-1).to_delayed(optimize_graph=False).item()
+        pixels = band[source.slices].rechunk(-1).to_delayed(optimize_graph=False).item()
         resample = partial(_resampled, field, window, source, band.shape, nodata)
         key = f"{name}-{rows.start}-{columns.start}"
         chunk = dask.delayed(resample)(pixels, dask_key_name=key)
-        rows_of_chunks[row].append(da.from_delayed(chunk, shape_of(window), np.float32))
+        rows_of_chunks[row].append(da.from_delayed(chunk, window.shape, np.float32))
     return da.block(rows_of_chunks)
 
 
@@ -79,7 +80,7 @@ def _source_window(field: Field, window: Window, band_shape: tuple[int, int]) ->
     for span, size in zip(field.image_of(window), band_shape, strict=True):
         start = min(max(span.start - margin, 0), size - 1)
         spans.append(range(start, min(max(span.stop + margin, start + 1), size)))
-    return spans[0], spans[1]
+    return Window(*spans)
 
 
 def _resampled(
@@ -92,7 +93,7 @@ def _resampled(
 ) -> NDArray:
     """`window` of the new grid, from the `pixels` that lie at `source` in the band."""
     positions = field.moved(*(np.array(span, float) for span in window))
-    is_covered = np.ones(shape_of(window), bool)
+    is_covered = np.ones(window.shape, bool)
     for along, span, size in zip(positions, source, band_shape, strict=True):
         is_covered &= np.abs(along - (size - 1) / 2) <= size / 2 + OVERHANG
         along[...] = np.clip(along - span.start, 0, len(span) - 1)
@@ -102,7 +103,7 @@ def _resampled(
     if not valid.all():
         grow(filled, valid, 2 * warping.LOBES)  # so that nodata does not bleed into its neighbours
     bordered = planes.copy_of(np.pad(filled, warping.LOBES, "symmetric"))
-    result = planes.empty(shape_of(window))
+    result = planes.empty(window.shape)
     warping.resample(bordered, np.ascontiguousarray(positions), warping.TAPS, result)
     nearest_rows, nearest_columns = np.rint(positions).astype(np.intp)
     return np.where(is_covered & valid[nearest_rows, nearest_columns], result, np.float32("nan"))

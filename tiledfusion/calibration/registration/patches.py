@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from tiledfusion.caching import cached_property
 from tiledfusion.calibration.registration.repetition import Repeat
-from tiledfusion.geometry.axes import Window, shape_of, within
+from tiledfusion.geometry.window import Window
 from tiledfusion.kernels.planes import Mask, Plane
 from tiledfusion.scene.excerpt import Excerpt, crop
 
@@ -58,7 +58,7 @@ class Patches:
         shift: Sequence[float] = (0, 0),
     ) -> "Patches":
         """`saturation` is the pan's, then each band's. The MS is cut where `shift` puts it."""
-        axes, shape = places[0][0].axes, shape_of(places[0][1])
+        axes, shape = places[0][0].axes, places[0][1].shape
         counts = [
             min(max(int(shape[i] / axes[i].ratio), 1), *(len(e.ms_window[i]) for e, _ in places))
             for i in range(2)
@@ -72,9 +72,9 @@ class Patches:
                 first = min(max(first, available.start), available.stop - counts[i])
                 cells.append(range(first, first + counts[i]))
                 centres[i].append(axis.ratio * np.array(cells[i]) + axis.origin - window[i].start)
-            cut = within(window, excerpt.pan_window)
+            cut = window.within(excerpt.pan_window)
             images[0].append((excerpt.pan[cut], crop(excerpt.pan_valid, cut)))
-            cut = within((cells[0], cells[1]), excerpt.ms_window)
+            cut = Window(*cells).within(excerpt.ms_window)
             for parts, band, present in zip(images[1:], excerpt.ms, excerpt.present, strict=True):
                 parts.append((band[cut], crop(present, cut)))
         (pan, *ms), (pan_usable, *ms_usable) = zip(*map(_centred, images, saturation), strict=True)
@@ -99,7 +99,7 @@ class Patches:
 def _texture(excerpt: Excerpt, window: Window, saturation: float) -> float:
     """A typical step between usable pixels an MS pixel apart, which few edges cannot dominate."""
     step = max(round(excerpt.axes[0].ratio), 1)
-    pan = excerpt.pan[within(window, excerpt.pan_window)][::step, ::step]
+    pan = excerpt.pan[window.within(excerpt.pan_window)][::step, ::step]
     usable = (pan < saturation) & (pan != 0)
     in_some_band = np.zeros_like(usable)
     for band in range(len(excerpt.ms)):
@@ -116,7 +116,7 @@ def textured_places(
     """Up to `most` windows of about `side` pixels with their texture, spread over the sample."""
     # Laid out in the valid box, so that a collar round an image does not move them.
     boxes = [excerpts[0].valid_box] if len(excerpts) == 1 else [e.pan_window for e in excerpts]
-    lengths = np.max([shape_of(box) for box in boxes], axis=0)
+    lengths = np.max([box.shape for box in boxes], axis=0)
     height, width = (lengths // np.maximum(lengths // side, 1)).tolist()
     groups: dict[tuple, list[tuple[Place, float]]] = {}
     for site, (excerpt, (rows, columns)) in enumerate(zip(excerpts, boxes, strict=True)):
@@ -125,7 +125,7 @@ def textured_places(
             range(0, len(columns) - width + 1, width),
         )
         for top, left in product(tops, lefts):
-            window = (rows[top : top + height], columns[left : left + width])
+            window = Window(rows[top : top + height], columns[left : left + width])
             group = groups.setdefault((site, top // _NEIGHBOURHOOD, left // _NEIGHBOURHOOD), [])
             group.append(((excerpt, window), _texture(excerpt, window, saturation)))
 

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from shapely import affinity
 
 from tiledfusion.errors import InputError
-from tiledfusion.geometry.axes import Window
+from tiledfusion.geometry.window import Window
 from tiledfusion.mapping.area import geojson
 from tiledfusion.mapping.ground.frames import Bounds, Frame, degrees
 from tiledfusion.mapping.ground.sensor_model import Placement
@@ -172,8 +172,9 @@ class Area:
 def window_round(outline: shapely.Geometry) -> Window:
     """The pixels that an outline touches."""
     left, top, right, bottom = outline.bounds
-    rows, columns = (
-        range(first := math.floor(low + _SLACK), max(math.ceil(high - _SLACK), first + 1))
-        for low, high in ((top, bottom), (left, right))
+    return Window(
+        *(
+            range(first := math.floor(low + _SLACK), max(math.ceil(high - _SLACK), first + 1))
+            for low, high in ((top, bottom), (left, right))
+        )
     )
-    return rows, columns

@@ -9,8 +9,8 @@ import numpy as np
 from affine import Affine
 
 from tiledfusion.errors import InputError, TiledFusionWarning, notify
-from tiledfusion.geometry.axes import Window
 from tiledfusion.geometry.grid import Grid, compose, is_rotated
+from tiledfusion.geometry.window import Window
 from tiledfusion.mapping.ground.frames import (
     Bounds,
     Frame,

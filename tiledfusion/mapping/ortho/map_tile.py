@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tiledfusion.errors import RunError
-from tiledfusion.geometry.axes import Window, overlap, shape_of, within
+from tiledfusion.geometry.window import Window
 from tiledfusion.graphs.gather import Index
 from tiledfusion.kernels.sampling import resampling
 from tiledfusion.kernels.sampling.resampling import BANDS, REACH
@@ -28,7 +28,7 @@ class _Piece(NamedTuple):
     @property
     def window(self) -> Window:
         height, width = self.pixels.shape[-2:]
-        return range(self.top, self.top + height), range(self.left, self.left + width)
+        return Window.of(height, width, self.top, self.left)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +81,7 @@ class ChunkedImage:
         )
         totals = np.zeros((2, len(pieces[0].pixels), len(rows), len(columns)), np.float32)
         for piece, sums_and_counts in zip(pieces, chunks, strict=True):
-            totals[..., *within(piece.window, (rows, columns))] += sums_and_counts
+            totals[..., *piece.window.within(Window(rows, columns))] += sums_and_counts
         with np.errstate(invalid="ignore"):
             return [_Piece(totals[0] / totals[1], rows.start, columns.start)]
 
@@ -101,39 +101,40 @@ class MapTile:
             range(size)[place * self.tile : (place + 1) * self.tile]
             for size, place in zip(self.shape, index, strict=True)
         )
-        positions = self.locator.over(self._samples_in((rows, columns)))
+        positions = self.locator.over(self._samples_in(Window(rows, columns)))
         out = np.empty((len(pieces[0].pixels), len(rows), len(columns)), self.storage.dtype)
         height, width = (_PATCH // count for count in self.samples)
         for top in range(0, len(rows), height):
             for left in range(0, len(columns), width):
-                patch = rows[top : top + height], columns[left : left + width]
+                patch = Window(rows[top : top + height], columns[left : left + width])
                 in_image = positions.within(self._samples_in(patch))
                 self.source.check_holds(indices, in_image[:, ::_CHECK_STEP, ::_CHECK_STEP])
-                self._fill(out[:, *within(patch, (rows, columns))], in_image, pieces)
+                self._fill(out[:, *patch.within(Window(rows, columns))], in_image, pieces)
         return out
 
     def _samples_in(self, window: Window) -> Window:
-        rows, columns = (
-            range(span.start * count, span.stop * count)
-            for span, count in zip(window, self.samples, strict=True)
+        return Window(
+            *(
+                range(span.start * count, span.stop * count)
+                for span, count in zip(window, self.samples, strict=True)
+            )
         )
-        return rows, columns
 
     def _fill(self, out: NDArray, positions: NDArray, pieces: Sequence[_Piece]) -> None:
         block = self.source.block
         if block > 1:
             positions = (positions + 0.5) / block - 0.5
         window = _window_round(positions, [math.ceil(size / block) for size in self.source.shape])
-        pieces = [piece for piece in pieces if all(overlap(piece.window, window))]
+        pieces = [piece for piece in pieces if all(piece.window.overlap(window))]
         if not pieces:
             out[...] = self.storage.fill
             return
 
         nodata = self.source.nodata if block == 1 else math.nan
-        top, left = window[0].start, window[1].start
+        top, left = window.corner
         image = np.empty((len(window[0]), len(window[1]) * BANDS), np.float32)
-        covered = sum(math.prod(shape_of(overlap(piece.window, window))) for piece in pieces)
-        if covered < math.prod(shape_of(window)) or len(out) < BANDS:
+        covered = sum(math.prod(piece.window.overlap(window).shape) for piece in pieces)
+        if covered < math.prod(window.shape) or len(out) < BANDS:
             image.fill(np.nan)
         for first in range(0, len(out), BANDS):
             bands = slice(first, first + BANDS)
@@ -153,10 +154,10 @@ def _window_round(positions: NDArray, shape: Sequence[int]) -> Window:
     for along, size in zip(positions, shape, strict=True):
         low, high = np.fmin.reduce(along, axis=None), np.fmax.reduce(along, axis=None)
         if not (high >= -1 and low <= size):
-            return range(0), range(0)
+            return Window.of(0, 0)
         first, last = math.floor(max(low, -1)), math.floor(min(high, size))
         spans.append(range(first + 1 - REACH, last + REACH + 1))
-    return spans[0], spans[1]
+    return Window(*spans)
 
 
 def _averaged(values: NDArray, samples: tuple[int, int]) -> NDArray:

@@ -15,7 +15,7 @@ import numpy as np
 from affine import Affine
 from numpy.typing import NDArray
 
-from tiledfusion.geometry.axes import Window, shape_of
+from tiledfusion.geometry.window import Window
 from tiledfusion.kernels.sampling import lattices
 from tiledfusion.mapping.ground.frames import Frame
 from tiledfusion.mapping.ground.sensor_model import Placement
@@ -70,7 +70,7 @@ class Lattice:
         )
         points = np.repeat(np.array(rows), len(columns)), np.tile(np.array(columns), len(rows))
         nodes = np.ascontiguousarray(fields(*points)).reshape(-1, len(rows), len(columns))
-        return cls(nodes, (rows, columns))
+        return cls(nodes, Window(rows, columns))
 
     @property
     def step(self) -> int:
@@ -83,7 +83,7 @@ class Lattice:
         return values
 
     def within(self, window: Window) -> NDArray:
-        values = np.empty((len(self.nodes), *shape_of(window)))
+        values = np.empty((len(self.nodes), *window.shape))
         top, left = (span.start - own.start for span, own in zip(window, self.window, strict=True))
         lattices.fill_window(self.nodes, self.step, top, left, values)
         return values
@@ -166,9 +166,8 @@ class Locator:
             return np.vstack([ground, *coefficients])
 
         margin = 2 * _HEIGHT_STEP  # the fine lattice's spare ring
-        rows, columns = (range(span.start - margin, span.stop + margin) for span in window)
         step = _power_of_two_below(_SMOOTH_METRES / self.pixel_metres, _SMOOTH_STEP)
-        coarse = Lattice.over((rows, columns), step, self._anchor, smooth)
+        coarse = Lattice.over(window.widened(margin), step, self._anchor, smooth)
 
         def exact(rows: NDArray, columns: NDArray) -> NDArray:
             ground, positions, *coefficients = coarse.at(rows, columns).reshape(-1, 2, rows.size)

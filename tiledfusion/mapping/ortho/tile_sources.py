@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tiledfusion.errors import InputError
-from tiledfusion.geometry.axes import Window
+from tiledfusion.geometry.window import Window
 from tiledfusion.graphs.gather import Index
 from tiledfusion.kernels.sampling.resampling import REACH
 from tiledfusion.mapping.ortho.positions import Locator, at_corners, interpolation_error
@@ -58,7 +58,7 @@ class Needs:
             raise InputError("The area holds no pixel of the image.")
         top, left = (self.first.min(axis=1) // self.block * self.block).tolist()
         bottom, right = self.last.max(axis=1).tolist()
-        return range(top, bottom + 1), range(left, right + 1)
+        return Window(range(top, bottom + 1), range(left, right + 1))
 
     def chunks_by_tile(self, starts: tuple[NDArray, NDArray]) -> dict[Index, list[Index]]:
         """The chunks of each tile that has any. `starts` holds their first rows and columns."""

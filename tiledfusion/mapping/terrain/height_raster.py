@@ -14,8 +14,8 @@ from affine import Affine
 from numpy.typing import NDArray
 
 from tiledfusion.errors import InputError, notify
-from tiledfusion.geometry.axes import Window, overlap, shape_of, within
 from tiledfusion.geometry.grid import Grid, is_rotated, matrix_of
+from tiledfusion.geometry.window import Window
 from tiledfusion.readers.rasters.pixels import Mosaic
 from tiledfusion.readers.rasters.source import open_file
 from tiledfusion.scene.bands import BandInfo, bands_of
@@ -146,24 +146,23 @@ class HeightRaster:
         if self.turn and not is_rotated(self.transform):
             turn = round(self.turn / abs(self.transform.a))
             starts = [-turn, turn, 0]
-        return [(range(height), range(start, start + width)) for start in starts]
+        return [Window.of(height, width, left=start) for start in starts]
 
     def read(self, window: Window) -> NDArray[np.float32]:
         """Metres, with NaN in voids and beyond the raster."""
-        metres = np.full(shape_of(window), np.nan, np.float32)
+        metres = np.full(window.shape, np.nan, np.float32)
         for copy in self.copies():
-            if all(part := overlap(window, copy)):
+            if all(part := window.overlap(copy)):
                 with np.errstate(over="ignore"):
-                    stored = self._stored(within(part, copy))
-                    metres[within(part, window)] = stored * self.scale + self.offset
+                    stored = self._stored(part.moved(0, -copy.columns.start))
+                    metres[part.within(window)] = stored * self.scale + self.offset
         return metres
 
-    def _stored(self, slices: tuple[slice, ...]) -> NDArray[np.float64]:
+    def _stored(self, window: Window) -> NDArray[np.float64]:
         if isinstance(self.pixels, Mosaic):
-            rows, columns = (range(part.start, part.stop) for part in slices)
-            return self.pixels.read((rows, columns))[0]
+            return self.pixels.read(window)[0]
         # This may be inside a task, which must not wait for others.
-        values = da.asarray(self.pixels)[0, *slices].compute(scheduler="synchronous")
+        values = da.asarray(self.pixels)[0, *window.slices].compute(scheduler="synchronous")
         if self.nodata is None:
             return values.astype(np.float64)
         return np.where(values == self.nodata, np.nan, values.astype(np.float64))

@@ -10,7 +10,7 @@ import pyproj
 from numpy.typing import NDArray
 
 from tiledfusion.errors import InputError, notify
-from tiledfusion.geometry.axes import Window, overlap, shape_of, within
+from tiledfusion.geometry.window import Window
 from tiledfusion.mapping.terrain.height_raster import HeightRaster
 from tiledfusion.mapping.terrain.voids import RELAXATIONS, bilinear, enlarged, filled, relaxed
 
@@ -44,14 +44,14 @@ def _blocks(window: Window) -> Iterator[Window]:
     rows, columns = window
     for top in range(0, len(rows), _READ_SIDE):
         for left in range(0, len(columns), _READ_SIDE):
-            yield rows[top : top + _READ_SIDE], columns[left : left + _READ_SIDE]
+            yield Window(rows[top : top + _READ_SIDE], columns[left : left + _READ_SIDE])
 
 
 class _HeightScan:
     """One pass over a window: its extremes, a hash, and the mean and extremes of each cell."""
 
     def __init__(self, raster: HeightRaster, window: Window, plausible: tuple[float, float]):
-        shape = shape_of(window)
+        shape = window.shape
         self.factor = math.ceil(math.sqrt(math.prod(shape) / _MOST_CELLS))
         cells = tuple(-(-size // self.factor) for size in shape)
         self.sums, self.counts = np.zeros(cells), np.zeros(cells, np.int64)
@@ -59,8 +59,8 @@ class _HeightScan:
         self.lowest, self.highest, self.implausible = math.inf, -math.inf, 0
         self.hash = hashlib.sha256()
         for copy in raster.copies():
-            for block in _blocks(overlap(window, copy)):
-                self._add(raster.read(block), within(block, window), plausible)
+            for block in _blocks(window.overlap(copy)):
+                self._add(raster.read(block), block.within(window), plausible)
 
     def _add(self, metres: NDArray, place: tuple[slice, ...], limits: tuple[float, float]) -> None:
         is_known = (metres >= limits[0]) & (metres <= limits[1])
@@ -117,8 +117,8 @@ class Surface:
         missed = InputError(f"{raster.label} does not cover the scene, which lies at {ground}.")
         if not np.isfinite(rows + columns).all():
             raise missed
-        window = (_span(rows, _MARGIN), _span(columns, _MARGIN))
-        if not any(all(overlap(window, copy)) for copy in raster.copies()):
+        window = Window(_span(rows, _MARGIN), _span(columns, _MARGIN))
+        if not any(all(window.overlap(copy)) for copy in raster.copies()):
             raise missed
         scan = _HeightScan(raster, window, plausible)
         if not scan.counts.any():
@@ -135,7 +135,7 @@ class Surface:
         row, column = np.rint(rows).astype(int), np.rint(columns).astype(int)
         is_inside = np.any([_holds(copy, row, column) for copy in raster.copies()], axis=0)
         cell = (row - window[0].start) // scan.factor, (column - window[1].start) // scan.factor
-        scan.hash.update(repr((window, tuple(raster.transform), raster.crs)).encode())
+        scan.hash.update(repr((tuple(window), tuple(raster.transform), raster.crs)).encode())
         return cls(
             raster=raster if scan.factor > 1 else raster.without_pixels(),
             window=window,
@@ -144,7 +144,7 @@ class Surface:
             summary=filled(means),
             factor=scan.factor,
             extremes=(scan.lowest, scan.highest),
-            cell_extremes=scan.cell_extremes(shape_of(window)),
+            cell_extremes=scan.cell_extremes(window.shape),
             spacing=_spacing(raster, middle, float(lat.mean())),
             uncovered=float(np.mean(~is_inside)),
             void=float(np.mean(is_inside & np.isnan(means[cell]))),
@@ -198,37 +198,31 @@ class Surface:
         """Positions count from the window's corner."""
         if self.factor == 1:
             return bilinear(self.summary, rows, columns)
-        down, across = _span(rows), _span(columns)
-        if len(down) * len(across) <= 4 * _READ_SIDE**2:
-            return bilinear(self._posts(down, across), rows - down.start, columns - across.start)
+        near = Window(_span(rows), _span(columns))
+        if math.prod(near.shape) <= 4 * _READ_SIDE**2:
+            return bilinear(self._posts(near), rows - near.rows.start, columns - near.columns.start)
         # Points far apart on a fine DEM: all that lies between them may not fit in memory.
-        longer = rows if len(down) > len(across) else columns
+        longer = rows if len(near.rows) > len(near.columns) else columns
         is_early = longer < (longer.min() + longer.max()) / 2
         metres = np.empty(rows.shape)
         for half in (is_early, ~is_early):
             metres[half] = self._between_posts(rows[half], columns[half])
         return metres
 
-    def _posts(self, rows: range, columns: range) -> NDArray:
-        metres = self._known(rows, columns)
+    def _posts(self, window: Window) -> NDArray:
+        metres = self._known(window)
         if not np.isnan(metres).any():
             return metres
         # With all that the relaxation reaches, a void is filled alike in every window.
-        wide = [
-            range(axis.start - RELAXATIONS, axis.stop + RELAXATIONS) for axis in (rows, columns)
-        ]
-        metres = relaxed(self._known(*wide), enlarged(self.summary, self.factor, *wide))
+        wide = window.widened(RELAXATIONS)
+        metres = relaxed(self._known(wide), enlarged(self.summary, self.factor, *wide))
         return metres[RELAXATIONS:-RELAXATIONS, RELAXATIONS:-RELAXATIONS]
 
-    def _known(self, rows: range, columns: range) -> NDArray:
-        top, left = self.window[0].start, self.window[1].start
-        wanted = (
-            range(top + rows.start, top + rows.stop),
-            range(left + columns.start, left + columns.stop),
-        )
-        surveyed = overlap(wanted, self.window)
-        metres = np.full(shape_of(wanted), np.nan, np.float32)
-        metres[within(surveyed, wanted)] = self.raster.read(surveyed)
+    def _known(self, window: Window) -> NDArray:
+        wanted = window.moved(*self.window.corner)
+        surveyed = wanted.overlap(self.window)
+        metres = np.full(wanted.shape, np.nan, np.float32)
+        metres[surveyed.within(wanted)] = self.raster.read(surveyed)
         metres[(metres < self.plausible[0]) | (metres > self.plausible[1])] = np.nan
         return metres
 

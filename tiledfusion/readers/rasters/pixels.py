@@ -24,8 +24,8 @@ from rasterio.session import DummySession
 
 from tiledfusion.errors import RunError
 from tiledfusion.files import digest
-from tiledfusion.geometry.axes import Window, overlap, shape_of, within
 from tiledfusion.geometry.tiles import Cuts
+from tiledfusion.geometry.window import Window
 from tiledfusion.readers.gdal_io import libgdal, vsi_plugin
 from tiledfusion.readers.gdal_io.names import (
     address_in,
@@ -149,7 +149,7 @@ class Piece:
                 handles.pop(next(iter(handles))).close()
 
     def read_once(self, window: Window, out: NDArray, to_nan: bool) -> None:
-        ranges = tuple((part.start, part.stop) for part in within(window, self.window))
+        ranges = tuple((part.start, part.stop) for part in window.within(self.window))
         with self._opened() as dataset:
             dataset.read(self.indexes, window=ranges, out=out)
             if self.nodata is not None:
@@ -189,7 +189,7 @@ class Piece:
                 f"{socket.gethostname()} cannot see the input {self.path}. Every worker needs the "
                 "inputs under the same path."
             )
-        rows, columns = within(window, self.window)
+        rows, columns = window.within(self.window)
         cause = cause_of(error, self.path)
         advice = libgdal.advice_for(cause) if self.addresses else None
         return (
@@ -211,13 +211,13 @@ class Mosaic:
     def read(self, window: Window) -> NDArray:
         if (out := kept_chunks.take(self, window)) is not None:
             return out
-        out = np.full((self.shape[0], *shape_of(window)), self.fill, self.dtype)
+        out = np.full((self.shape[0], *window.shape), self.fill, self.dtype)
         is_worth_keeping = False
         for piece in self.pieces:
-            part = overlap(window, piece.window)
+            part = window.overlap(piece.window)
             if all(part):
                 layers = out[piece.first_band : piece.first_band + len(piece.indexes)]
-                piece.read(part, layers[:, *within(part, window)], self.to_nan)
+                piece.read(part, layers[:, *part.within(window)], self.to_nan)
                 is_worth_keeping |= piece.is_slow_to_decode
         if is_worth_keeping:
             kept_chunks.offer(self, window, out)
@@ -282,4 +282,5 @@ class _ChunkReader:
     columns: Cuts
 
     def __call__(self, block_id: tuple[int, int, int]) -> NDArray:
-        return self.mosaic.read((self.rows.core(block_id[1]), self.columns.core(block_id[2])))
+        _, row, column = block_id
+        return self.mosaic.read(Window(self.rows.core(row), self.columns.core(column)))

@@ -12,9 +12,9 @@ from rasterio.io import DatasetReader
 
 from tiledfusion.errors import InputError
 from tiledfusion.files import digest
-from tiledfusion.geometry.axes import Window, overlap, shape_of
 from tiledfusion.geometry.control_points import ControlPoints
 from tiledfusion.geometry.grid import Grid, is_rotated
+from tiledfusion.geometry.window import Window
 from tiledfusion.readers.gdal_io import libgdal, vsi_plugin
 from tiledfusion.readers.gdal_io.names import (
     address_in,
@@ -240,7 +240,7 @@ def _describe(
         path=path,
         drivers=drivers,
         indexes=indexes,
-        window=(range(dataset.height), range(dataset.width)),
+        window=Window.of(*dataset.shape),
         block=dataset.block_shapes[0],
         nodata=None,
         alpha=alpha,
@@ -373,17 +373,17 @@ def stack(sources: Sequence[Source]) -> Source:
 
 def mosaic(tiles: Sequence[tuple[Source, Window]], shape: tuple[int, int]) -> Source:
     """One image from tiles and the windows that they should fill."""
-    first, corner = tiles[0]
+    first, place = tiles[0]
     pieces = []
     for tile, window in tiles:
-        window = overlap(window, (range(shape[0]), range(shape[1])))
-        too_small = any(np.less(tile.grid.shape, shape_of(window)))
+        window = window.overlap(Window.of(*shape))
+        too_small = any(np.less(tile.grid.shape, window.shape))
         if too_small or not all(window) or len(tile.bands) != len(first.bands):
             raise InputError(
                 f"{tile.label} has {len(tile.bands)} bands of {tile.grid.shape} pixels, which is "
-                f"not what the metadata describes ({len(first.bands)} of {shape_of(window)})."
+                f"not what the metadata describes ({len(first.bands)} of {window.shape})."
             )
         pieces += [replace(piece, window=window) for piece in tile.pieces]
-    grid = first.grid.window(shape, (-corner[0].start, -corner[1].start))
+    grid = first.grid.window(Window.of(*shape, -place.rows.start, -place.columns.start))
     files = sum((tile.files for tile, _ in tiles), ())
     return replace(first, pieces=tuple(pieces), grid=grid, files=files)

@@ -18,8 +18,8 @@ from rasterio.crs import CRS
 from rasterio.rpc import RPC
 
 from tiledfusion.errors import InputError, notify
-from tiledfusion.geometry.axes import Window
 from tiledfusion.geometry.grid import Grid
+from tiledfusion.geometry.window import Window
 from tiledfusion.readers.rasters.source import Source, mosaic, stack
 from tiledfusion.readers.vendors.delivery import Member, is_local
 from tiledfusion.readers.vendors.metadata import (
@@ -234,7 +234,7 @@ def _tile_set(member: Member, root: Element, files: Element) -> Source:
     placed: list[tuple[Source, Window]] = []
     for (row, column), tile in tiles.items():
         top, left = row * steps[0], column * steps[1]
-        placed.append((tile, (range(top, top + size[0]), range(left, left + size[1]))))
+        placed.append((tile, Window.of(size[0], size[1], top, left)))
     try:
         return mosaic(placed, (shape[0], shape[1]))
     except InputError as error:

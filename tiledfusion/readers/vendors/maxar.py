@@ -7,6 +7,7 @@ from functools import partial
 from statistics import fmean
 
 from tiledfusion.errors import InputError, notify
+from tiledfusion.geometry.window import Window
 from tiledfusion.readers.rasters.source import Source, mosaic
 from tiledfusion.readers.vendors import maxar_grid
 from tiledfusion.readers.vendors.delivery import Member
@@ -171,8 +172,7 @@ def _pixels(description: Record) -> Source:
         for entry in entries:
             image = index.file.require(entry["filename"]).open_image()
             top, left = (int(entry.number(key)) for key in ("ULRowOffset", "ULColOffset"))
-            height, width = image.grid.shape
-            tiles.append((image, (range(top, top + height), range(left, left + width))))
+            tiles.append((image, Window.of(*image.grid.shape, top, left)))
     # The IMD's size is sometimes too small. It is larger only if the last tiles were left out.
     shape = []
     for axis, key in enumerate(("numRows", "numColumns")):

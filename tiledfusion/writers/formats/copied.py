@@ -15,6 +15,7 @@ from rasterio.errors import NotGeoreferencedWarning
 from rasterio.io import DatasetReader
 
 from tiledfusion.errors import InputError, RunError
+from tiledfusion.geometry.window import Window
 from tiledfusion.readers.gdal_io.libgdal import GDAL_ERRORS
 from tiledfusion.readers.rasters.pixels import cause_of, open_quietly
 from tiledfusion.writers.formats import masks
@@ -73,7 +74,7 @@ class Driver:
     def _obstacle_in_trial(self, image: Description, encoding: Encoding) -> str | None:
         """Copy a small image with the same labels, and see what comes back."""
         pixels = trial_pixels(image)
-        small = replace(image, grid=image.grid.window(pixels.shape[1:], (0, 0)))
+        small = replace(image, grid=image.grid.window(Window.of(*pixels.shape[1:])))
         with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
             warnings.simplefilter("ignore", NotGeoreferencedWarning)
             source, target = Path(folder, "source.tif"), Path(folder, f"copy{self.suffixes[0]}")

@@ -13,7 +13,7 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 
-from tiledfusion.geometry.axes import Window, shape_of, within
+from tiledfusion.geometry.window import Window
 from tiledfusion.scene.data_types import Storage
 from tiledfusion.writers.formats import overviews
 from tiledfusion.writers.workspace.image import Index, Parts
@@ -32,8 +32,7 @@ class Halves:
 
     def _window(self, index: Index) -> Window:
         """A half's place in the overview."""
-        rows, columns = (range(s.start // 2, (s.stop + 1) // 2) for s in self.parts.window(index))
-        return rows, columns
+        return Window(*(range(s.start // 2, (s.stop + 1) // 2) for s in self.parts.window(index)))
 
     @property
     def _dtype(self) -> np.dtype:
@@ -51,8 +50,8 @@ class Halves:
         self, index: Index, with_half: bool, read_end: Callable[[Index, int], bytes]
     ) -> list[NDArray] | None:
         """A part's record as arrays; None if it has none."""
-        height, width = shape_of(self.parts.window(index))
-        shapes = [shape_of(self._window(index))] * with_half + [(_RIM, width), (height, _RIM)]
+        height, width = self.parts.window(index).shape
+        shapes = [self._window(index).shape] * with_half + [(_RIM, width), (height, _RIM)]
         counts = [self.bands * math.prod(shape) for shape in shapes]
         size = sum(counts) * self._dtype.itemsize + len(_MARK)
         content = read_end(index, size)
@@ -67,7 +66,7 @@ class Halves:
         `read_end` gives so many of a part's last bytes.
         """
         shape, side = self.parts.shape, self.parts.side
-        pixels = np.empty((self.bands, *shape_of(window)), self.storage.dtype)
+        pixels = np.empty((self.bands, *window.shape), self.storage.dtype)
         rims = {}
         for row, column in product(*map(self.parts.crossed, overviews.covered(window, shape))):
             place = self._window((row, column))
@@ -76,12 +75,12 @@ class Halves:
                 return None
             rims[row, column] = arrays[-2:]
             if is_inside:
-                pixels[:, *within(place, window)] = arrays[0]
+                pixels[:, *place.within(window)] = arrays[0]
         for axis in (0, 1):
             for start in window[axis][:: side // 2] if shape[axis] % 2 else ():
                 line = range(start, start + 1)
-                seam = (window[0], line) if axis else (line, window[1])
-                pixels[:, *within(seam, window)] = self._seam(seam, axis, rims)
+                seam = Window(window.rows, line) if axis else Window(line, window.columns)
+                pixels[:, *seam.within(window)] = self._seam(seam, axis, rims)
         return pixels
 
     def _seam(self, seam: Window, axis: int, rims: dict[Index, list[NDArray]]) -> NDArray:

@@ -17,7 +17,7 @@ from tiledfusion.engine import cluster
 from tiledfusion.engine.progress import progress_bar
 from tiledfusion.errors import RunError
 from tiledfusion.files import first_cause, write_syncing
-from tiledfusion.geometry.axes import Window
+from tiledfusion.geometry.window import Window
 from tiledfusion.readers.gdal_io.libgdal import GDAL_ERRORS
 from tiledfusion.storage.overlapping import in_order
 from tiledfusion.writers.formats import overviews, statistics, tiff

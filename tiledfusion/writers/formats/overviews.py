@@ -10,18 +10,19 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from tiledfusion.geometry.axes import Window, shape_of
+from tiledfusion.geometry.window import Window
 from tiledfusion.kernels.summaries import halve
 from tiledfusion.scene.data_types import Storage
 
 
 def covered(window: Window, shape: tuple[int, int]) -> Window:
     """The pixels of an image of `shape` that lie under a window of its overview."""
-    rows, columns = (
-        range(max(2 * span.start - size % 2, 0), min(2 * span.stop, size))
-        for span, size in zip(window, shape, strict=True)
+    return Window(
+        *(
+            range(max(2 * span.start - size % 2, 0), min(2 * span.stop, size))
+            for span, size in zip(window, shape, strict=True)
+        )
     )
-    return rows, columns
 
 
 def _shares(span: range, size: int, kind: type) -> NDArray:
@@ -48,7 +49,7 @@ def halved(
     top, left = (2 * window[i].start - shape[i] % 2 - corner[i] for i in (0, 1))
     down, across = (_shares(window[i], shape[i], kind) for i in (0, 1))
     nodata = math.nan if storage.nodata is None else float(storage.fill)
-    means = np.empty(shape_of(window), kind)
+    means = np.empty(window.shape, kind)
     out = np.empty((len(pixels), *means.shape), storage.dtype)
     for values, layer in zip(pixels, out, strict=True):
         halve(np.ascontiguousarray(values), nodata, top, left, down, across, means)

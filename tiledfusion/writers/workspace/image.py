@@ -10,9 +10,9 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
-from tiledfusion.geometry.axes import Window
 from tiledfusion.geometry.grid import Grid
 from tiledfusion.geometry.tiles import cut
+from tiledfusion.geometry.window import Window
 from tiledfusion.scene.bands import BandInfo, bands_of
 from tiledfusion.scene.data_types import Storage, storable
 from tiledfusion.scene.excerpt import is_empty
@@ -78,10 +78,9 @@ class Parts:
         return [(row, column) for row in range(self.counts[0]) for column in range(self.counts[1])]
 
     def window(self, index: Index) -> Window:
-        rows, columns = (
-            cut(size, self.side, 0).core(i) for size, i in zip(self.shape, index, strict=True)
+        return Window(
+            *(cut(size, self.side, 0).core(i) for size, i in zip(self.shape, index, strict=True))
         )
-        return rows, columns
 
     def blocks(
         self, index: Index, block: tuple[int, int]
