@@ -170,6 +170,7 @@ def test_repetition_is_measured_beside_water_cloud_and_a_collar():
     assert "each original sample covers 1.6" in str(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bands", [[0], [0, 1, 2, 3]])
 @pytest.mark.parametrize("quantum", [1, 16, 64, 256])
 def test_flat_clipped_and_coarse_ground_is_no_repetition(quantum, bands):

@@ -8,7 +8,7 @@ from support.skies import GROUND_SHIFT, cloudy, cover_of, hill, over_relief
 import tiledfusion as tf
 from tiledfusion.calibration import measure
 
-pytestmark = pytest.mark.filterwarnings("error::tiledfusion.TiledFusionWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::tiledfusion.TiledFusionWarning")]
 
 
 def mean_shift(calibration):

@@ -14,6 +14,7 @@ def images():
     return [np.rint(image) for image in degrade(ground(192), shifts=SHIFTS, noise=2)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("roles", ["pan", "MS", "pan and the MS"])
 @pytest.mark.parametrize("fill", [0, 1, -9999, 65535])
 def test_a_constant_collar_gets_a_notice(fill, roles, images):

@@ -42,6 +42,7 @@ def test_a_graph_is_flattened_without_a_search_for_each_key(monkeypatch):
     assert not searched
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coarseness", [1, 2, 6])
 def test_a_map_holds_few_chunks_of_a_wide_scene_at_any_resolution(coarseness):
     side, made, alive = 48, [], []

@@ -124,6 +124,7 @@ def test_the_fourth_of_four_bytes_is_no_alpha(tmp_path, fuse, out):
         assert ColorInterp.alpha not in file.colorinterp
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("suffix", "options"),
     [
@@ -140,6 +141,7 @@ def test_file_layouts(suffix, options, files, fuse):
     assert np.array_equal(fuse(*copies), fuse(*files))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "nodata"), [("int16", -9999), ("float32", -3.4e38), ("uint16", 65535)]
 )

@@ -20,7 +20,10 @@ from tiledfusion.writers.formats.joined_geotiff import JoinedGeoTiff
 FLAGS = ("--method", "brovey", *scenes.KNOWN_FLAGS)
 OPTIONS = {"method": "brovey", **scenes.KNOWN}
 TO_DEGREES = pyproj.Transformer.from_crs(scenes.CRS, 4326, always_xy=True).transform
-pytestmark = pytest.mark.filterwarnings("ignore::tiledfusion.TiledFusionWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::tiledfusion.TiledFusionWarning"),
+]
 
 
 def save_view(folder, pan, ms, rpcs):

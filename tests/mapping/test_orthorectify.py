@@ -240,6 +240,7 @@ def test_a_dem_that_changes_under_a_run_leaves_no_silent_holes(tmp_path):
         mapped.compute()
 
 
+@pytest.mark.slow
 def test_lazy_and_each_source_chunk_is_made_once(tmp_path, dem):
     made = []
 

@@ -12,7 +12,7 @@ from support.scenes import SHIFTS, degrade, geometries, ground, pair, rmse, shar
 
 import tiledfusion as tf
 
-pytestmark = pytest.mark.parametrize("method", ["nlvd-robust", "guided"])
+pytestmark = [pytest.mark.slow, pytest.mark.parametrize("method", ["nlvd-robust", "guided"])]
 
 SIDE = 256
 KNOWN = {"shift": SHIFTS, "sigma": 1.7}

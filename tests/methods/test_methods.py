@@ -130,6 +130,7 @@ def test_tiles_agree_on_eight_bit_data(method):
     assert scenes.largest_difference(tiled, sharpened(pair(pan, ms), method, **options)) <= 0.1
 
 
+@pytest.mark.slow
 @EVERY
 def test_a_flat_scene_stays_flat_up_to_a_slanted_collar(method):
     pan, ms = scenes.flat()
@@ -152,6 +153,7 @@ def test_the_fill_value_does_not_leak(method):
     assert scenes.largest_difference(*results) == 0
 
 
+@pytest.mark.slow
 @EVERY
 def test_a_step_stays_finite_and_bounded(method):
     truth = np.full((4, 64, 64), 5.0)
@@ -168,6 +170,7 @@ def test_units_do_not_matter(method):
     assert np.abs(counts - shares).max() < 0.5
 
 
+@pytest.mark.slow
 @EVERY
 def test_a_bright_pan_keeps_the_bands_means(method):
     pan, ms = degrade(ground(96))

@@ -87,6 +87,7 @@ def test_constant_empty_and_tiny_images():
     assert tf.stretch(np.arange(2.0).reshape(1, 2)).shape == (3, 1, 2)
 
 
+@pytest.mark.slow
 def test_a_large_image_is_sampled_in_a_bounded_number_of_chunks():
     read = []
 

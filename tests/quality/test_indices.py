@@ -31,6 +31,7 @@ def test_the_test_vector():
     assert [found[key] for key in ("q2n", "ergas", "sam")] == pytest.approx(expected, abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bands", [3, 4, 8])
 def test_sewar_agrees(bands):
     sewar = pytest.importorskip("sewar.full_ref")
@@ -69,6 +70,7 @@ def test_indices_without_a_reference():
     assert {key: found[key] for key in expected} == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_indices_depend_on_neither_chunks_nor_tiles(monkeypatch):
     pan, ms = scenes.pair(*scenes.counts(204))
     fused, truth = labelled(spoiled(ground(204))), labelled(ground(204))

@@ -85,6 +85,7 @@ def test_products_that_are_reflectance_already(tmp_path):
         tf.to_units(ms, "radiance")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "files", "old", "new", "message"),
     [
@@ -129,6 +130,7 @@ def test_conversions_compose_and_are_lazy(tmp_path):
     assert_array_equal(back.scale, ms.scale)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["uint8", "int16", "uint16", "uint32"])
 @pytest.mark.parametrize("units", ["radiance", "reflectance"])
 def test_integers_are_scaled_to_fit_and_the_file_says_how(tmp_path, units, dtype):

@@ -107,6 +107,7 @@ def test_no_secret_is_written_or_shown(host, tmp_path, command, out):
     assert "SECRET" not in f"{fused}{facts}{swapped}{saved.read_text()}{out.read_bytes()}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("path", "cause"),
     [

@@ -62,6 +62,7 @@ def test_a_delivery_in_a_failing_bucket(vendor, form, bucket, tmp_path):
     assert any(entry["fault"] for entry in bucket.proxy.log)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("vendor", METADATA)
 def test_metadata_files_and_a_signed_zip_on_the_web(vendor, tmp_path):
     folder = delivery(tmp_path, vendor).rename(tmp_path / "order")
@@ -76,6 +77,7 @@ def test_metadata_files_and_a_signed_zip_on_the_web(vendor, tmp_path):
             tf.open_scene(f"http://{host}/etag/order/")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scheme", "package"), [("gs", "gcsfs"), ("az", "adlfs")])
 def test_imitations_of_googles_and_azures_stores(scheme, package, files, tmp_path, monkeypatch):
     pytest.importorskip(package)

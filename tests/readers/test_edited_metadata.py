@@ -38,6 +38,7 @@ def assert_unchanged(folder, expected, case=""):
         assert image.identical(original), case
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", WRITERS)
 def test_ways_to_save_a_file(family, tmp_path):
     WRITERS[family](tmp_path)
@@ -50,6 +51,7 @@ def test_ways_to_save_a_file(family, tmp_path):
         assert_unchanged(tmp_path, expected, name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "pattern", "old", "new"),
     [

@@ -29,6 +29,7 @@ def bundle(tmp_path):
     return products.dimap(tmp_path / "a & é, b", *counts(), split=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("split", [1, 3])
 @pytest.mark.parametrize("suffix", ["TIF", "JP2"])
 def test_sensor_level(suffix, split, tmp_path, files, fuse, out):
@@ -53,6 +54,7 @@ def test_ortho_level(tmp_path, fuse, out):
         assert (file.crs, file.transform) == (scenes.CRS, scenes.transform())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "way", ["folder", "parent", "volume", "dims", "zip", "gztar", "lower case"]
 )

@@ -100,6 +100,7 @@ class _Upload(AbstractBufferedFile):
             self.fs.store[self.path] = self.sent.getvalue()
 
 
+@pytest.mark.slow
 def test_a_buffered_upload_is_committed_only_when_whole(monkeypatch):
     system = MemoryFileSystem(skip_instance_cache=True)
     system.store = {}
