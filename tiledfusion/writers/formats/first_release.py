@@ -7,7 +7,6 @@ import numpy as np
 import rasterio
 from numpy.typing import NDArray
 
-from tiledfusion.geometry.axes import shape_of
 from tiledfusion.readers.gdal_io.libgdal import GDAL_ERRORS
 from tiledfusion.writers.formats import tiff
 from tiledfusion.writers.formats.joined_geotiff import JoinedGeoTiff
@@ -47,7 +46,7 @@ def _tiff_decodes(sink: JoinedGeoTiff, index: Index) -> bool:
     try:
         sizes = tiff.read_directory(path)[tiff.BYTE_COUNTS].numbers
         with rasterio.open(path) as part:
-            is_of_size = part.read().shape[1:] == shape_of(sink.parts.window(index))
+            is_of_size = part.read().shape[1:] == sink.parts.window(index).shape
     except (*GDAL_ERRORS, tiff.DamagedTiff, KeyError):
         return False
     return is_of_size and bool(sizes.all()) and not sink.encoding.has_mask
