@@ -39,7 +39,7 @@ def with_bands(image: da.Array, positions: Sequence[int]) -> da.Array:
     if image.numblocks[0] > 1:
         return image[list(positions)].rechunk({0: -1})
     chunks = ((len(positions),), *image.chunks[1:])
-    return image.map_blocks(_take_bands, tuple(positions), chunks=chunks, meta=image._meta)
+    return image.map_blocks(_take_bands, tuple(positions), chunks=chunks, meta=image)
 
 
 def _take_bands(block: NDArray, positions: tuple[int, ...]) -> NDArray:

@@ -106,7 +106,7 @@ def _reduced(data: da.Array, filters: Sequence[tuple[Filter, Axes]], reach: floa
         return pixels.map_blocks(
             partial(_reduce_block, filters=block_filters),
             chunks=(len(data), *cells.shape),
-            meta=data._meta,
+            meta=data,
         )
 
     def chunks_along(axis: Axis) -> list[range]:

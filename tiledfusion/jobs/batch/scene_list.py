@@ -15,7 +15,7 @@ from tiledfusion.files import digest
 from tiledfusion.readers.opening import NoDelivery, files_in, list_acquisitions, read_text
 from tiledfusion.readers.vendors import orders
 from tiledfusion.readers.vendors.delivery import is_archive
-from tiledfusion.readers.vendors.orders import Acquisition, Kind
+from tiledfusion.readers.vendors.orders import Acquisition, ImageKind
 from tiledfusion.redaction import redacted
 from tiledfusion.storage.address import is_address
 
@@ -66,7 +66,7 @@ def _folder_of(acquisition: Acquisition) -> str:
 
 
 def _is_sharpened(acquisition: Acquisition) -> bool:
-    return acquisition.images[0].kind == Kind.SHARPENED
+    return acquisition.images[0].kind == ImageKind.SHARPENED
 
 
 class _Finder:

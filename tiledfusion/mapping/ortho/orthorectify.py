@@ -149,7 +149,7 @@ def _resampled(
     source = ChunkedImage(plan.placement.grid.shape, (rows, columns), marker, plan.block)
     if plan.block > 1:
         # Each chunk is reduced on its own, so a coarse tile never holds the pixels under it.
-        data = data.map_blocks(source.block_sums, name=f"block-sums-{token}", meta=data._meta)
+        data = data.map_blocks(source.block_sums, name=f"block-sums-{token}", meta=data)
     return gather_blocks(
         data,
         plan.needs(tile).chunks_by_tile(source.starts),

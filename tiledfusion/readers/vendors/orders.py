@@ -19,9 +19,6 @@ class ImageKind(Enum):
     SHARPENED = "S"
 
 
-Kind = ImageKind  # as jobs/batch/scene_list.py imports it
-
-
 @dataclass(frozen=True)
 class Listing:
     """An image of an order, not yet opened. Facts that are not known are empty."""
