@@ -58,6 +58,6 @@ def _running_key():
 @pytest.mark.slow
 def test_distributed_still_marks_a_thread_that_runs_a_task():
     """`notify` reads the key from the worker's private `thread_state`."""
-    local = {"processes": False, "protocol": "inproc", "host": "127.0.0.1", "n_workers": 1}
+    local = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "n_workers": 1}
     with Client(**local, dashboard_address="127.0.0.1:0", set_as_default=False) as client:
         assert client.submit(_running_key, key="probe").result() == "probe"

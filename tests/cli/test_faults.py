@@ -19,7 +19,7 @@ from tiledfusion.readers.rasters import pixels
 # The process sends itself the signal, so that however busy the machine, it cannot finish first.
 SIGNALLING = """
 import itertools, os
-from tiledfusion.writers.workspace import Workspace
+from tiledfusion.writers.workspace.workspace import Workspace
 
 finish_part, counter = Workspace.finish_part, itertools.count(1)
 
