@@ -18,7 +18,7 @@ from tiledfusion.geometry.window import Window
 from tiledfusion.graphs.history import layers_of
 from tiledfusion.picture.tone_curve import Curve, fit_curve
 from tiledfusion.radiometry.lines import IDENTITY, Radiometry, chained, inverse
-from tiledfusion.scene.acquisition import Line, with_facts
+from tiledfusion.scene.acquisition import PICTURE_LEVEL, Line, with_facts
 from tiledfusion.scene.bands import RGB, BandInfo, band_names, bands_of, find_bands
 from tiledfusion.scene.data_types import Storage
 from tiledfusion.scene.excerpt import valid_pixels
@@ -27,7 +27,6 @@ from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import SCENE_SAMPLE, Image, Raster
 
 _STORAGE = Storage(np.dtype(np.uint8), 0)
-_LEVEL = "STRETCHED"  # of a picture's facts, in place of the product's processing level
 _SITE, _SITES_A_SIDE = 256, 5  # the sample of an image that we did not fuse
 _ARITHMETIC = {"add", "sub", "mul", "truediv", "floordiv", "pow"}  # dask's names for its layers
 
@@ -109,14 +108,16 @@ def stretched(
 
 
 def _is_picture(image: xr.DataArray) -> bool:
-    return len(image) == 3 and all(b.facts.level == _LEVEL for b in Radiometry.of_bands(image))
+    return len(image) == 3 and all(
+        b.facts.level == PICTURE_LEVEL for b in Radiometry.of_bands(image)
+    )
 
 
 def _label(source: Radiometry, colour: str) -> BandInfo:
     # A band named "red" is shown as red, so in another place it must give up the name.
     name = source.band.name
     name = f"{name} as {colour}" if name and name.lower() in set(RGB) - {colour} else name
-    facts = replace(source.facts, level=_LEVEL, converted_to="", bands={})
+    facts = replace(source.facts, level=PICTURE_LEVEL, converted_to="", bands={})
     return with_facts([BandInfo(name or colour, colour=colour)], facts)[0]
 
 

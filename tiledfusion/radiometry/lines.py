@@ -8,8 +8,8 @@ import xarray as xr
 
 from tiledfusion.errors import InputError
 from tiledfusion.readers.vendors.registry import VENDORS, metadata_names
-from tiledfusion.readers.vendors.vendor import Vendor
-from tiledfusion.scene.acquisition import BandTerms, Facts, Line, facts_by_band
+from tiledfusion.readers.vendors.vendor import FOR_DISPLAY, Vendor
+from tiledfusion.scene.acquisition import PICTURE_LEVEL, BandTerms, Facts, Line, facts_by_band
 from tiledfusion.scene.bands import BandInfo, band_names, bands_of
 
 IDENTITY: Line = (1.0, 0.0)
@@ -90,7 +90,8 @@ class Radiometry:
     def _radiance(self, wanted: str) -> Line:
         if self.terms.radiance:
             return self.terms.radiance
-        for level, reason in self.vendor.levels_without_radiance.items() if self.vendor else ():
+        reasons = self.vendor.levels_without_radiance if self.vendor else {}
+        for level, reason in {PICTURE_LEVEL: FOR_DISPLAY, **reasons}.items():
             if self.facts.level.startswith(level):
                 raise InputError(f"Cannot compute {wanted}: a {self.facts.level} product {reason}.")
         raise self._lacking(wanted, "gain")
