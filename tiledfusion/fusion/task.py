@@ -20,6 +20,7 @@ from tiledfusion.geometry.fields import Warp
 from tiledfusion.geometry.window import Window
 from tiledfusion.kernels.planes import Mask, Plane
 from tiledfusion.methods.base import Method
+from tiledfusion.methods.robust.survey import measure_colours
 from tiledfusion.scene.data_types import Storage
 from tiledfusion.scene.excerpt import Excerpt, both, crop
 
@@ -103,6 +104,9 @@ class Job:
                 "The places sampled in this scene have no valid pixel. If the calibration "
                 "(shift and blur) is another scene's, leave it out."
             )
+        if self.method.uses_colours and tiles[0].colours is None:
+            colours = measure_colours(tiles)
+            tiles = [replace(tile, colours=colours) for tile in tiles]
         return self.method.fit(tiles)
 
     def _fused(

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from tiledfusion.methods.base import Method, interpolation_reach
-from tiledfusion.methods.robust.survey import measure_colours
 from tiledfusion.methods.tile import Tile
 
 _WINDOWS = 8  # MS pixels: how far the chain of Gaussian windows carries half a count of 12 bits
@@ -22,5 +21,5 @@ class Robust(Method):
         return interpolation_reach(ratio) + math.hypot(3 * sigma, _WINDOWS * ratio) + 3 * sigma
 
     def fit(self, sample: Sequence[Tile]) -> Any:
-        """The calibration's colours. They are measured here if it has none for these bands."""
-        return sample[0].colours or measure_colours(sample)
+        """The scene's colours."""
+        return sample[0].colours
