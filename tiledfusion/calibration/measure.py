@@ -8,6 +8,7 @@ import numpy as np
 
 from tiledfusion.calibration import drift
 from tiledfusion.calibration.collars import without_collars
+from tiledfusion.calibration.colours.measuring import measure_colours
 from tiledfusion.calibration.ground import MOST_PATCHES, PATCH, Ground
 from tiledfusion.calibration.levels import Levels
 from tiledfusion.calibration.options import Known
@@ -23,7 +24,6 @@ from tiledfusion.calibration.saturation import saturation_of
 from tiledfusion.engine import cluster
 from tiledfusion.errors import InputError, notify
 from tiledfusion.geometry.taps import sigma_of_mtf
-from tiledfusion.methods.robust.survey import measure_colours
 from tiledfusion.scene.bands import bands_of
 from tiledfusion.scene.excerpt import Excerpt
 from tiledfusion.scene.pair import Scene

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tiledfusion.calibration import warp_chain
+from tiledfusion.calibration.colours.measuring import measure_colours
 from tiledfusion.calibration.placement import BandPlacement, PlacedTile
 from tiledfusion.calibration.record import Calibration
 from tiledfusion.errors import RunError
@@ -20,7 +21,6 @@ from tiledfusion.geometry.fields import Warp
 from tiledfusion.geometry.window import Window
 from tiledfusion.kernels.planes import Mask, Plane
 from tiledfusion.methods.base import Method
-from tiledfusion.methods.robust.survey import measure_colours
 from tiledfusion.scene.data_types import Storage
 from tiledfusion.scene.excerpt import Excerpt, both, crop
 

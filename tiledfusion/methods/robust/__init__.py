@@ -8,6 +8,5 @@ trusted it would ring. So, on the MS grid:
 3. `gains` learns how each band follows the pan, and tells colour detail from noise;
 4. `prior` makes from these each band's starting image, and the samples that a solver may trust.
 
-`levels` and `survey` measure what these steps need to know of the whole scene, on the ground that
-`clear` and `water` leave of its sample. `colours` records it.
+`colours` records what these steps need to know of the whole scene, as the calibration found it.
 """

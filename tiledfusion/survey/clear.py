@@ -6,11 +6,11 @@ import numpy as np
 
 from tiledfusion.kernels import planes
 from tiledfusion.kernels.planes import Mask, Plane
-from tiledfusion.methods.robust.levels import Textured, ground_quantile
 from tiledfusion.methods.robust.samples import DETAIL, FLAT, WINDOW, Sites, View, coverage
-from tiledfusion.methods.robust.water import Water
 from tiledfusion.methods.tile import Tile
 from tiledfusion.solvers import operators
+from tiledfusion.survey.textured import Textured, ground_quantile
+from tiledfusion.survey.water import Water
 
 _CLOUD = 5  # times the ground's brightness
 _LEAST_CLOUD = 0.02  # the share of a site that must be so bright to be cloud, and not roofs

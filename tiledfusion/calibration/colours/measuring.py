@@ -6,17 +6,18 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from tiledfusion.calibration.colours import levels
 from tiledfusion.kernels.planes import Plane
-from tiledfusion.methods.robust import correction, gains, levels
+from tiledfusion.methods.robust import correction, gains
 from tiledfusion.methods.robust.cells import Cells
-from tiledfusion.methods.robust.clear import clear_views
 from tiledfusion.methods.robust.colours import OCTAVES, Colours
 from tiledfusion.methods.robust.prior import prepared_grid
 from tiledfusion.methods.robust.samples import DETAIL, FLAT, WINDOW, SharedGrid, light, mix_of
 from tiledfusion.methods.robust.samples import shared_grid as to_shared_grid
-from tiledfusion.methods.robust.water import Water
 from tiledfusion.methods.statistics import non_negative_least_squares
 from tiledfusion.methods.tile import Tile
+from tiledfusion.survey.clear import clear_views
+from tiledfusion.survey.water import Water
 
 _QUIET = 10  # percentile
 _COARSE = 6.0  # MS pixels: the mix is fitted between DETAIL and this, where resampling does no harm
