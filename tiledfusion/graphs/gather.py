@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from itertools import accumulate, pairwise
 from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import Task, TaskRef
+from dask.task_spec import List, Task, TaskRef
 from numpy.typing import NDArray
 
 Index = tuple[int, int]
@@ -75,3 +77,42 @@ def gather_blocks(
         {**graph.layers, name: layer}, {**graph.dependencies, name: set(graph.layers)}
     )
     return da.Array(graph, name, (source.chunks[0], *chunks), meta=np.empty((0, 0, 0), dtype))
+
+
+def picked(block: NDArray, rows: NDArray, columns: NDArray) -> NDArray:
+    return block[:, rows[:, None], columns]
+
+
+def _picks(sizes: Sequence[int], lines: Callable[[range], NDArray]) -> dict[int, NDArray]:
+    spans = (range(*edges) for edges in pairwise(accumulate(sizes, initial=0)))
+    return {number: found for number, found in enumerate(map(lines, spans)) if found.size}
+
+
+def from_chunks(
+    source: da.Array,
+    rows: Callable[[range], NDArray],
+    columns: Callable[[range], NDArray],
+    finish: Callable[[list], Any],
+    name: str,
+) -> Delayed:
+    """`finish` of some rows and columns of a (band, y, x) array, in lists for `np.block`.
+
+    `rows` and `columns` say which are wanted of a chunk's. Other chunks are left out of the graph.
+    """
+    in_rows, in_columns = _picks(source.chunks[1], rows), _picks(source.chunks[2], columns)
+    layer: dict[Any, Task] = {}
+
+    def part(band: int, row: int, column: int) -> TaskRef:
+        key = (f"part-of-{name}", band, row, column)
+        pick = partial(picked, rows=in_rows[row], columns=in_columns[column])
+        layer[key] = Task(key, pick, TaskRef((source.name, band, row, column)))
+        return TaskRef(key)
+
+    parts = [
+        List(*(List(*(part(band, row, column) for column in in_columns)) for row in in_rows))
+        for band in range(source.numblocks[0])
+    ]
+    used = {key for task in layer.values() for key in task.dependencies}
+    layer[name] = Task(name, finish, List(*parts))
+    tasks = {**source.dask.cull(used).to_dict(), **layer}
+    return Delayed(name, HighLevelGraph({name: tasks}, {name: set()}))
