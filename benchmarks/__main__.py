@@ -29,6 +29,7 @@ NAMES = [
     "mapping",
     "full_map",
     "quality",
+    "whole_scenes",
     "peer_errors",
     "seams",
 ]
@@ -49,6 +50,11 @@ def main() -> None:
         metavar=("PAN", "MS"),
         help=f"your own two files, for {', '.join(FOR_ANY_PAIR)}",
     )
+    parser.add_argument(
+        "--half", choices=["develop", "check"], help="of the imagery, for quality and whole_scenes"
+    )
+    parser.add_argument("--scenes", type=int, default=100, help="how many, for whole_scenes")
+    parser.add_argument("--seed", type=int, default=0, help="the first scene's, for whole_scenes")
     given = parser.parse_args()
     if unknown := set(given.names) - set(NAMES):
         parser.error(f"there is no benchmark {unknown.pop()}")
@@ -61,10 +67,14 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as temporary:
         folder = (given.folder or Path(temporary)).absolute()
         folder.mkdir(parents=True, exist_ok=True)
+        seeds = range(given.seed, given.seed + given.scenes)
+        setting = Setting(
+            folder, given.size, given.repeats, given.threads, given.pair, given.half, seeds
+        )
         for name in given.names:
             print(f"\n## {name}", flush=True)
             benchmark = importlib.import_module(f"benchmarks.{name}")
-            benchmark.run(Setting(folder, given.size, given.repeats, given.threads, given.pair))
+            benchmark.run(setting)
 
 
 main()

@@ -9,6 +9,7 @@ import tempfile
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,6 +26,8 @@ class Setting:
     repeats: int
     threads: int
     pair: list[Path] | None = None  # the user's own, in place of every scene
+    half: str | None = None  # of the imagery, if not both
+    seeds: range = range(100)  # of the composed scenes
 
     @property
     def output(self) -> Path:
@@ -119,5 +122,5 @@ class Stopwatch:
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     print()
-    for row in (header, ["---"] * len(header), *rows):
+    for row in chain([header, ["---"] * len(header)], rows):
         print(f"| {' | '.join(map(str, row))} |", flush=True)

@@ -1,78 +1,147 @@
-"""How good the picture is: artefacts on real pairs, and errors on simulated ones.
+"""How good the picture is: artefacts on real pairs, and errors wherever the truth is known.
 
 The simulations and the figures are the tests' literal ones, so the product does not judge itself.
 """
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from reference import picture
 from scipy import ndimage
-from support.scenes import DATA, degrade, drifting, naip, pair, read, rmse, sharpened
+from support.composed import composed
+from support.scenes import degrade, drifting, pair, rmse, sharpened
 from support.vendors import KINDS, vendor_pair
 
 import tiledfusion as tf
-from benchmarks.harness import TILEDFUSION, Setting, table, timed
+from benchmarks.harness import Setting, table
+from benchmarks.imagery import DEVELOP, HALVES, Half, Images, RealPair
+from tiledfusion.quality.simulation import wald
+from tiledfusion.scene.pair import Scene
 
-Images = tuple[xr.DataArray, xr.DataArray]
+Errors = dict[str, list[float]]  # for each case, the RMSE of each of `_WITH_CUBIC`
 
 METHODS = ("nlvd-robust", "guided", "nlvd", "gsa", "bth", "glp")
+_WITH_CUBIC = (*METHODS, "cubic")
 _HEADINGS = [f"`{method}`" for method in METHODS]
-# Each pair's files, and the part that is measured. Rotterdam 3 has a collar above row 280.
-_REAL_PAIRS = {
-    "Giza": (["giza-bundle"], np.s_[:, :400, -400:]),
-    "Rotterdam 1": (["rotterdam/pan1.tif", "rotterdam/ms1.tif"], np.s_[:]),
-    "Rotterdam 3": (["rotterdam/pan3.tif", "rotterdam/ms3.tif"], np.s_[:, 280:]),
+_FIGURES = {  # and their formats
+    "halo": ".3f",
+    "colour noise": ".1f",
+    "smear, %": ".1f",
+    "grain": ".2f",
+    "drift, %": ".2f",
+    "black, %": ".2g",
 }
 _MOST_UNLIT = 0.02  # of the pixels: with more at or below 0, colour noise means nothing
+_NIR = 3  # of the pairs that have water
+_LAND = 384  # pan pixels a side of a composed scene's window
 _CLOUD_LEVEL = 1000  # the ground is 8-bit
 _CLOUD_MARGIN = 96  # pixels between the cloud and the land that is measured
 
 
-def _fusions(images: Images, methods: tuple[str, ...] = METHODS, **options: Any) -> Iterator:
+def _fusions(
+    images: Images, methods: tuple[str, ...] = METHODS, part: Any = np.s_[:], **options: Any
+) -> Iterator[np.ndarray]:
     calibration = tf.calibrate(*images, **options)
-    return (sharpened(images, method, calibration=calibration) for method in methods)
+    for method in methods:
+        yield tf.pansharpen(*images, method, calibration=calibration)[part].to_numpy()
 
 
-def _errors(images: Images, truth: np.ndarray, **options: Any) -> list[str]:
-    return [f"{rmse(fused, truth):.2f}" for fused in _fusions(images, **options)]
+def _errors(images: Images, truth: np.ndarray, **options: Any) -> list[float]:
+    """Each method's RMSE, over the pixels at which all of them have a value."""
+    errors = np.array([fused - truth for fused in _fusions(images, _WITH_CUBIC, **options)])
+    errors = errors[..., 16:-16, 16:-16]
+    valid = np.isfinite(errors).all(axis=(0, 1))
+    return np.sqrt((errors[..., valid] ** 2).mean(axis=-1)).mean(axis=-1).tolist()
 
 
-def _artefacts(fused: np.ndarray, pan: np.ndarray, cubic: np.ndarray) -> dict[str, str]:
-    rgb = fused[:3]
-    is_lit = np.mean(rgb.mean(axis=0) <= 0) <= _MOST_UNLIT
-    return {
-        "halo": f"{picture.halo(fused, pan):.3f}",
-        "colour noise": f"{picture.colour_noise(rgb):.1f}" if is_lit else "–",
-        "drift, %": f"{picture.drift(fused, cubic):.2f}",
-        "black, %": f"{picture.black(fused):.2g}",
-    }
+def _artefacts(real: RealPair) -> Iterator[dict[str, float]]:
+    """For each method, the figures that mean something on this pair."""
+    pan, ms = images = real.open()
+    results = dict(zip(_WITH_CUBIC, _fusions(images, _WITH_CUBIC, real.part), strict=True))
+    for method in METHODS:
+        fused, rgb = results[method], results[method][list(real.rgb)]
+        is_lit = np.mean(rgb.mean(axis=0) <= 0) <= _MOST_UNLIT
+        figures = {
+            "halo": picture.halo(fused, pan.to_numpy()[real.part]),
+            "colour noise": picture.colour_noise(rgb) if is_lit else np.nan,
+        }
+        if real.is_sub_metre:
+            figures["smear, %"] = picture.smear(rgb, results["bth"][list(real.rgb)])
+            figures["drift, %"] = picture.drift(fused, results["cubic"])
+            figures["black, %"] = picture.black(fused)
+        if real.has_water:
+            figures["grain"] = picture.grain(rgb, ms.to_numpy()[_NIR])
+        yield figures
 
 
-def _real_pairs() -> None:
-    rows = []
-    for name, (paths, part) in _REAL_PAIRS.items():
-        images = tf.open_scene(*(DATA / path for path in paths))
-        cubic, *results = (fused[part] for fused in _fusions(images, ("cubic", *METHODS)))
-        figures = [_artefacts(fused, images[0].to_numpy()[part], cubic) for fused in results]
-        rows += [[name, key, *(found[key] for found in figures)] for key in figures[0]]
-    table(["pair", "figure", *_HEADINGS], rows)
+def _real_pairs(half: Half) -> None:
+    found = {real.name: list(_artefacts(real)) for real in half.pairs}
+    rows = [
+        [figure, name, *(format(each[figure], form).replace("nan", "–") for each in by_method)]
+        for figure, form in _FIGURES.items()
+        for name, by_method in found.items()
+        if figure in by_method[0]
+    ]
+    table(["figure", "pair", *_HEADINGS], rows)
 
 
-def _simulated_pairs(truth: np.ndarray) -> None:
-    rows = {kind: _errors(pair(*vendor_pair(truth, kind)), truth) for kind in KINDS}
+def _simulated(half: Half) -> Errors:
+    truths = map(half.truth, range(len(KINDS) + 3))
+    errors = {}
+    for kind, truth in zip(KINDS, truths, strict=False):
+        errors[kind] = _errors(pair(*vendor_pair(truth, kind)), truth)
+    truth = next(truths)
     pan, ms = vendor_pair(truth, "maxar")
-    rows["maxar, RGB alone"] = _errors(pair(pan, ms[:3]), truth[:3])
-    shifts = np.random.default_rng(0).uniform(-4, 4, (4, 2))
-    for name, images in {
-        "ideal, bands shifted": pair(*vendor_pair(truth, "ideal", shifts=shifts)),
-        "ideal, drifting shift": drifting(truth, noise=0.7),
+    errors["maxar, RGB alone"] = _errors(pair(pan, ms[:3]), truth[:3])
+    truth, shifts = next(truths), np.random.default_rng(0).uniform(-4, 4, (4, 2))
+    errors["ideal, bands shifted"] = _errors(
+        pair(*vendor_pair(truth, "ideal", shifts=shifts)), truth
+    )
+    truth = next(truths)
+    images = drifting(truth, noise=0.7)
+    errors["ideal, drifting shift"] = _errors(images, truth)
+    errors["ideal, drifting shift, `--shift local`"] = _errors(images, truth, shift="local")
+    return errors
+
+
+def _reduced(half: Half) -> Errors:
+    errors = {}
+    for real in half.pairs:
+        images = real.as_sensed()
+        reduced = wald(Scene.of(*images), tf.calibrate(*images))
+        images = reduced.pan.compute(), reduced.ms.compute()
+        errors[real.name] = _errors(images, reduced.reference.to_numpy())
+    return errors
+
+
+def _composed(half: Half) -> Errors:
+    errors = {}
+    for scene in map(composed, half.seeds):
+        window = scene.land_window(_LAND)
+        truth = np.where(scene.land(window), scene.truth(window), np.nan)
+        errors[str(scene)] = _errors(scene.images, truth, part=window)
+    return errors
+
+
+def _error_tables(half: Half) -> None:
+    """The cases differ in their units, so a mean is of each error's share of `cubic`'s."""
+    shares = {}
+    for title, measure in {
+        "simulated pairs": _simulated,
+        "real pairs, reduced": _reduced,
+        "composed scenes": _composed,
     }.items():
-        rows[name] = _errors(images, truth)
-        rows[f"{name}, `--shift local`"] = _errors(images, truth, shift="local")
-    table(["RMSE", *_HEADINGS], ([name, *errors] for name, errors in rows.items()))
+        errors = measure(half)
+        rows = ([name, *(f"{error:.2f}" for error in row)] for name, row in errors.items())
+        table([f"RMSE, {title}", *_HEADINGS, "`cubic`"], rows)
+        shares[title] = [np.divide(row[:-1], row[-1]) for row in errors.values()]
+    shares["all"] = [row for rows in shares.values() for row in rows]
+    means = (
+        [title, *(f"{mean:.3f}" for mean in np.mean(rows, 0))] for title, rows in shares.items()
+    )
+    table([f"mean error over `cubic`'s, {half.name} half", *_HEADINGS], means)
 
 
 def _cloud(truth: np.ndarray) -> None:
@@ -89,15 +158,6 @@ def _cloud(truth: np.ndarray) -> None:
         ]
         rows.append([kind, *(f"{rise:+.1%}" for rise in np.divide(errors[1], errors[0]) - 1)])
     table(["the land's RMSE under a cloud elsewhere", *_HEADINGS], rows)
-
-
-def _wald(setting: Setting) -> None:
-    folder, rows = setting.folder / "wald", []
-    for name, scene in (("Giza", "giza-bundle"), ("Landsat", "landsat8")):
-        timed([*TILEDFUSION, "simulate", DATA / scene, "--wald", "-o", folder, "--overwrite"])
-        images = tf.open_scene(folder / "pan.tif", folder / "ms.tif")
-        rows.append([name, *_errors(images, read(folder / "reference.tif"))])
-    table(["RMSE by Wald's protocol", *_HEADINGS], rows)
 
 
 def _calibration(truths: list[np.ndarray]) -> None:
@@ -121,10 +181,11 @@ def _calibration(truths: list[np.ndarray]) -> None:
 
 
 def run(setting: Setting) -> None:
-    truths = naip()
-    joined = np.block([truths[:4], truths[4:]])
-    _real_pairs()
-    _simulated_pairs(joined)
-    _cloud(joined)
-    _wald(setting)
-    _calibration(truths)
+    for half in [HALVES[setting.half]] if setting.half else HALVES.values():
+        print(f"\n### The {half.name} half")
+        with warnings.catch_warnings(action="ignore"):  # the scenes are hard on purpose
+            _real_pairs(half)
+            _error_tables(half)
+            if half is DEVELOP:
+                _cloud(half.truth())
+                _calibration(half.chips())
