@@ -48,7 +48,8 @@ def _rotterdam(number: int, part: Any = ...) -> RealPair:
 
 def _landsat_7(number: int, has_water: bool = False) -> RealPair:
     paths = f"landsat7-pairs/pan{number}.tif", f"landsat7-pairs/ms{number}.tif"
-    return RealPair(f"Landsat 7, {number}", paths, has_water=has_water)
+    part = ... if has_water else np.s_[:, 200:600, 200:600]
+    return RealPair(f"Landsat 7, {number}", paths, part=part, has_water=has_water)
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ DEVELOP = Half(
         _rotterdam(1),
         RealPair("Landsat 8", ("landsat8",)),
         RealPair(
-            "Montana, Landsat 8", ("montana/landsat8",), (1, 2, 3), np.s_[:, 160:1080, 160:1080]
+            "Montana, Landsat 8", ("montana/landsat8",), (1, 2, 3), np.s_[:, 370:870, 370:870]
         ),
         _landsat_7(3),
         _landsat_7(22, has_water=True),
@@ -90,7 +91,7 @@ CHECK = Half(
     "check",
     [
         _rotterdam(3, np.s_[:, 280:]),
-        RealPair("Montana, Landsat 7", ("montana/landsat7",), part=np.s_[:, 160:1080, 160:880]),
+        RealPair("Montana, Landsat 7", ("montana/landsat7",), part=np.s_[:, 370:870, 370:870]),
         *map(_landsat_7, (12, 15, 27)),
     ],
     "naip-more",

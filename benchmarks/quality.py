@@ -4,13 +4,14 @@ The simulations and the figures are the tests' literal ones, so the product does
 """
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 from reference import picture
 from scipy import ndimage
 from support.composed import composed
+from support.on_land import fused_window
 from support.scenes import degrade, drifting, pair, rmse, sharpened
 from support.vendors import KINDS, vendor_pair
 
@@ -48,12 +49,15 @@ def _fusions(
         yield tf.pansharpen(*images, method, calibration=calibration)[part].to_numpy()
 
 
-def _errors(images: Images, truth: np.ndarray, **options: Any) -> list[float]:
-    """Each method's RMSE, over the pixels at which all of them have a value."""
-    errors = np.array([fused - truth for fused in _fusions(images, _WITH_CUBIC, **options)])
-    errors = errors[..., 16:-16, 16:-16]
+def _rmses(results: Iterable[np.ndarray], truth: np.ndarray) -> list[float]:
+    """Each result's RMSE, over the pixels at which all of them have a value."""
+    errors = np.array([(fused - truth)[:, 16:-16, 16:-16] for fused in results])
     valid = np.isfinite(errors).all(axis=(0, 1))
     return np.sqrt((errors[..., valid] ** 2).mean(axis=-1)).mean(axis=-1).tolist()
+
+
+def _errors(images: Images, truth: np.ndarray, **options: Any) -> list[float]:
+    return _rmses(_fusions(images, _WITH_CUBIC, **options), truth)
 
 
 def _artefacts(real: RealPair) -> Iterator[dict[str, float]]:
@@ -121,7 +125,9 @@ def _composed(half: Half) -> Errors:
     for scene in map(composed, half.seeds):
         window = scene.land_window(_LAND)
         truth = np.where(scene.land(window), scene.truth(window), np.nan)
-        errors[str(scene)] = _errors(scene.images, truth, part=window)
+        calibration = tf.calibrate(*scene.images)
+        results = (fused_window(scene, calibration, name, window) for name in _WITH_CUBIC)
+        errors[str(scene)] = _rmses([fused.to_numpy() for fused in results], truth)
     return errors
 
 

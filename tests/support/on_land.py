@@ -16,10 +16,12 @@ _BLACK, _WHITE = 5, 250
 _SIDE, _PICTURE_SIDE = 128, 512  # pan pixels
 
 
-def _fused(scene, calibration, method, window):
+def fused_window(scene, calibration, method, window):
     """That slice of `pansharpen`'s result, from the few small tiles under it."""
     part = Window(*(range(span.start, span.stop) for span in window[1:]))
-    return fuse_scene(Scene.of(*scene.images), METHODS[method](), calibration, _SIDE, window=part)
+    return fuse_scene(
+        Scene.of(*scene.images), METHODS[method](), calibration, part.shape[0], window=part
+    )
 
 
 def errors(scene, calibration, methods=tuple(METHODS)):
@@ -28,7 +30,7 @@ def errors(scene, calibration, methods=tuple(METHODS)):
     land = scene.land(window)
     truth = scene.truth(window)[:, land, None]
     results = dask.compute(
-        {name: _fused(scene, calibration, name, window).data for name in methods}
+        {name: fused_window(scene, calibration, name, window).data for name in methods}
     )
     return {name: rmse(fused[:, land, None], truth, 0) for name, fused in results[0].items()}
 
@@ -36,7 +38,7 @@ def errors(scene, calibration, methods=tuple(METHODS)):
 def blank_share(scene, calibration):
     """How much of a window's land is white or black in the default's picture."""
     window = scene.land_window(_PICTURE_SIDE)
-    picture = tf.stretch(_fused(scene, calibration, DEFAULT_METHOD, window)).to_numpy()[:3]
+    picture = tf.stretch(fused_window(scene, calibration, DEFAULT_METHOD, window)).to_numpy()[:3]
     is_blank = (picture.min(axis=0) >= _WHITE) | (picture.max(axis=0) <= _BLACK)
     return float(np.mean(is_blank[scene.land(window)]))
 
