@@ -9,6 +9,7 @@ from tiledfusion.geometry.axes import Axes
 from tiledfusion.geometry.window import Window
 from tiledfusion.kernels import planes
 from tiledfusion.kernels.planes import Mask, Plane
+from tiledfusion.scene.float_nodata import could_be_data
 
 
 @dataclass(frozen=True)
@@ -26,8 +27,8 @@ class Layout:
 
 
 def valid_pixels(image: NDArray, nodata: float | None) -> Mask | None:
-    """Where the image is finite and not `nodata`; None if that is everywhere."""
-    valid = np.isfinite(image) if image.dtype.kind == "f" else None
+    """Where the image could be data and is not `nodata`; None if that is everywhere."""
+    valid = could_be_data(image) if image.dtype.kind == "f" else None
     if nodata is not None:
         # A comparison in the image's own type is several times faster than one in float64.
         differs = image != (int(nodata) if float(nodata).is_integer() and valid is None else nodata)

@@ -1,9 +1,17 @@
-"""Which floating-point pixels a nodata value stands for."""
+"""Which floating-point pixels are nodata."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 _TOLERANCE = 2 * np.finfo(np.float32).eps
+# No sensor's values come near this, and the usual fills (1e20, 1e30, ±3.4e38) lie beyond it.
+# A tile's sum of squares of smaller values still fits float32.
+_LARGEST_VALUE = np.float32(1e15)
+
+
+def could_be_data(pixels: NDArray) -> NDArray[np.bool_]:
+    """False for NaN, infinity, and values so huge that they are fill whether declared or not."""
+    return (pixels > -_LARGEST_VALUE) & (pixels < _LARGEST_VALUE)
 
 
 def matches_nodata(pixels: NDArray, nodata: float) -> NDArray[np.bool_]:
