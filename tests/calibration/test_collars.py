@@ -43,3 +43,32 @@ def test_the_products_own_saturation_value_is_no_collar(images):
     marked = [x.assign_coords(saturation=("band", [4095] * len(x))) for x in pair(pan, ms)]
     with warnings.catch_warnings(action="error", category=tf.TiledFusionWarning):
         assert tf.calibrate(*marked).saturation == 4095
+
+
+def advice_to_mask(pan, ms):
+    with warnings.catch_warnings(record=True) as notices:
+        warnings.simplefilter("always")
+        tf.calibrate(*pair(pan, ms), shift=SHIFTS, sigma=1.7)
+    return [notice for notice in notices if "--nodata" in str(notice.message)]
+
+
+@pytest.mark.parametrize(
+    ("pan_top", "ms_top"), [(2047, None), (2047, 2047), (4095, 4095), (1900, None), (None, 1900)]
+)
+def test_clipped_snow_with_a_sharp_edge_is_no_collar(pan_top, ms_top):
+    truth = ground(192) / 3
+    truth[:, :, :80] += 5000
+    pan, ms = map(np.rint, degrade(truth, shifts=SHIFTS, noise=2))
+    assert not advice_to_mask(pan.clip(0, pan_top), ms.clip(0, ms_top))
+
+
+def test_a_full_scale_that_the_ground_exceeds_is_fill(images):
+    pan, ms = (3 * image for image in images)
+    pan[:, :, :24] = ms[:, :, :6] = 2047
+    assert advice_to_mask(pan, ms)
+
+
+def test_a_white_collar_in_eight_bits_is_fill(images):
+    pan, ms = (image // 16 for image in images)
+    pan[:, :, :24] = ms[:, :, :6] = 255
+    assert advice_to_mask(pan, ms)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from tiledfusion.calibration.saturation import FULL_SCALES
 from tiledfusion.errors import notify
 from tiledfusion.kernels import planes
 from tiledfusion.kernels.planes import Mask, Plane
@@ -92,20 +93,34 @@ def _ms_fill(excerpts: Sequence[Excerpt]) -> float | None:
     return fills.pop() if len(fills) == 1 else None
 
 
-def _saturates_at(raster: Raster, value: float) -> bool:
-    return any(band.saturation == value for band in bands_of(raster.array))
+def _is_clipped_ground(
+    fill: float, raster: Raster, images: Sequence[Image], is_shared: bool
+) -> bool:
+    """Whether the flat areas are cloud, snow, salt or glint, at the top of the image's range.
+
+    `is_shared` says that the other image has flat areas of the same value, as under a collar.
+    """
+    if any(band.saturation == fill for band in bands_of(raster.array)):
+        return True
+    if any((image > fill).any() for image, _ in images):
+        return False
+    return fill in FULL_SCALES or (not is_shared and _may_be_cloud(fill, images))
 
 
 def without_collars(scene: Scene, excerpts: list[Excerpt]) -> list[Excerpt]:
     """The sample with an unmarked collar masked, after a notice. The fusion still sees it."""
     pans = [(excerpt.pan, excerpt.pan_valid) for excerpt in excerpts]
-    pan_fill = _fill_of(pans)
-    ms_fill = _ms_fill(excerpts)
+    all_bands = [band for each in excerpts for band in zip(each.ms, each.present, strict=True)]
+    pan_fill, ms_fill = _fill_of(pans), _ms_fill(excerpts)
     suspects = {
         role: fill
-        for role, raster, fill in (("pan", scene.pan, pan_fill), ("MS", scene.ms, ms_fill))
-        if fill is not None and not _saturates_at(raster, fill)  # that is cloud, snow or glint
+        for role, raster, images, fill in (
+            ("pan", scene.pan, pans, pan_fill),
+            ("MS", scene.ms, all_bands, ms_fill),
+        )
+        if fill is not None and not _is_clipped_ground(fill, raster, images, pan_fill == ms_fill)
     }
+    pan_fill, ms_fill = suspects.get("pan"), suspects.get("MS")
     for fill in sorted(set(suspects.values())):
         roles = [role for role, value in suspects.items() if value == fill]
         text = f"{fill:.9g}"

@@ -11,7 +11,7 @@ from tiledfusion.kernels.planes import Plane
 from tiledfusion.scene.bands import bands_of
 from tiledfusion.scene.raster import Raster
 
-_SENSOR_BITS = (11, 12, 14)
+FULL_SCALES = [2**bits - 1 for bits in (11, 12, 14)]  # of sensors
 _LEAST_VALUES = 32  # a flat or drawn image has fewer, and its top is no limit
 _NEIGHBOURS = 8  # the values just below it that a pile-up must dwarf
 _PILE = 4  # times their count
@@ -27,8 +27,7 @@ def saturation_of(
     if declared is not None and top <= declared and top.is_integer():
         return declared
     stored, _ = raster.stored_as
-    full_scales = [2**bits - 1 for bits in _SENSOR_BITS]
-    is_full_scale = top in full_scales or (stored.kind in "ui" and top == np.iinfo(stored).max)
+    is_full_scale = top in FULL_SCALES or (stored.kind in "ui" and top == np.iinfo(stored).max)
     if not is_full_scale and np.isinf(levels.saturation):
         return None
     values, counts = np.unique(np.concatenate(images, axis=None), return_counts=True)
