@@ -12,7 +12,7 @@ from support.scenes import KNOWN, KNOWN_FLAGS, ground, labelled
 import tiledfusion as tf
 from tiledfusion.quality import assessment
 
-FIGURES = ["halo", "colour_noise", "drift", "black"]  # blurred in float32
+FIGURES = ["halo", "colour_noise", "drift", "black", "smear"]  # blurred in float32
 
 
 def spoiled(truth):

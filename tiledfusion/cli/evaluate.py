@@ -46,8 +46,8 @@ _QUICK_METHODS = "nlvd-robust,guided,nlvd,bth,lbf,glp,awlp,gsa,brovey,cubic"
     "has_inputs",
     is_flag=True,
     help="Follow it with the product, or the pan and MS, that the image was made from. Gives "
-    "D_λ, D_s, QNR and HQNR, and four figures of artefacts: halo, colour noise, drift "
-    "and black.",
+    "D_λ, D_s, QNR and HQNR, and five figures of artefacts: halo, colour noise, drift, "
+    "black and smear.",
 )
 @options.block
 @options.declared_for("assess")

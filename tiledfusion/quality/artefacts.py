@@ -1,4 +1,4 @@
-"""Halo, colour noise, drift and black: what goes wrong on real pairs, measured without a truth.
+"""Halo, colour noise, smear, drift and black: what goes wrong on real pairs, seen without a truth.
 
 Each tile gives a `Tally` of fixed size, and the figures follow from the sum of the tallies. Blurs
 are Gaussians, given by their deviation in pan pixels, and average the valid pixels alone.
@@ -20,6 +20,9 @@ from tiledfusion.solvers import operators
 _FINE, _MIDDLE, _COARSE = 1.5, 6, 24
 _COLOUR_BLUR = 4
 _DRIFT_BLUR = 12
+_TEXTURE_FINE, _TEXTURE_AREA = 1, 4  # texture is the RMS of what the first removes, over the second
+_SMEARED = 0.6  # of `bth`'s texture; true images are below it on at most 0.3% of their pixels
+_ROUNDING = 1e-5  # of the brightness; less texture than this is float32's rounding
 _BORDER = 24  # pixels left out along the image's edges
 REACH = GAUSSIAN_REACH * _COARSE  # the pixels that a tile needs round it
 
@@ -37,6 +40,8 @@ class Tally:
     pixels: int
     black: int
     unlit: int  # pixels whose mean of red, green and blue is at or below 0
+    compared: int  # pixels whose texture was compared with `bth`'s
+    smeared: int
     coarse: NDArray  # the Gram matrix of the bands' and then the pan's coarse detail
     fine: NDArray  # the same for the fine detail
     fine_sums: NDArray
@@ -50,12 +55,13 @@ class Tally:
     def figures(self) -> dict[str, float]:
         """NaN stands for a figure that has no meaning on this image."""
         if not self.pixels:
-            return dict.fromkeys(("halo", "colour_noise", "drift", "black"), math.nan)
+            return dict.fromkeys(("halo", "colour_noise", "drift", "black", "smear"), math.nan)
         return {
             "halo": self._halo(),
             "colour_noise": self._colour_noise(),
             "drift": self._drift(),
             "black": 100 * self.black / self.pixels,
+            "smear": 100 * self.smeared / self.compared if self.compared else math.nan,
         }
 
     def _halo(self) -> float:
@@ -114,8 +120,29 @@ def _colour_tally(rgb: NDArray, counted: NDArray) -> tuple[int, NDArray]:
     return int(np.count_nonzero(brightness[counted] <= 0)), counts
 
 
+def _texture(brightness: NDArray, counted: NDArray) -> NDArray:
+    """At the counted pixels."""
+    valid, detail = ~np.isnan(brightness), brightness.copy()
+    detail[valid] -= _blurred([brightness], _TEXTURE_FINE, valid)[0]
+    return np.sqrt(np.maximum(_blurred([detail**2], _TEXTURE_AREA, counted)[0], 0))
+
+
+def _smeared_count(rgb: NDArray, bth_rgb: NDArray, counted: NDArray) -> int:
+    brightness = bth_rgb.mean(axis=0)
+    expected = _texture(brightness, counted)
+    has_texture = expected > _ROUNDING * np.abs(brightness[counted])
+    return int(
+        np.count_nonzero(has_texture & (_texture(rgb.mean(axis=0), counted) < _SMEARED * expected))
+    )
+
+
 def tally(
-    fused: NDArray, pan: NDArray, cubic: NDArray, rgb: Sequence[int], core: tuple[slice, slice]
+    fused: NDArray,
+    pan: NDArray,
+    cubic: NDArray,
+    bth: NDArray,
+    rgb: Sequence[int],
+    core: tuple[slice, slice],
 ) -> Tally:
     """One tile's sums.
 
@@ -131,13 +158,17 @@ def tally(
     middle = _blurred([*fused, *pan], _MIDDLE, counted)
     fine = _blurred([*fused, *pan], _FINE, counted) - middle
     coarse = middle - _blurred([*fused, *pan], _COARSE, counted)
-    unlit, noise_counts = 0, np.zeros(len(_NOISE_EDGES) - 1, int)
+    pixels = int(np.count_nonzero(counted))
+    unlit, smeared, noise_counts = 0, 0, np.zeros(len(_NOISE_EDGES) - 1, int)
     if rgb:
         unlit, noise_counts = _colour_tally(fused[list(rgb)], counted)
+        smeared = _smeared_count(fused[list(rgb)], bth[list(rgb)], counted)
     return Tally(
-        pixels=int(np.count_nonzero(counted)),
+        pixels=pixels,
         black=int(np.count_nonzero((fused <= 0).any(axis=0) & counted)),
         unlit=unlit,
+        compared=pixels if rgb else 0,
+        smeared=smeared,
         coarse=coarse @ coarse.T,
         fine=fine @ fine.T,
         fine_sums=fine.sum(axis=1),

@@ -21,12 +21,14 @@ from tiledfusion.geometry import taps
 from tiledfusion.geometry.window import Window
 from tiledfusion.kernels.planes import Plane
 from tiledfusion.methods.base import Method, lowpass_reach
+from tiledfusion.methods.bth import Bth
 from tiledfusion.methods.ratio import Cubic
 from tiledfusion.methods.tile import Tile, masked_mean
 from tiledfusion.quality import artefacts
 from tiledfusion.quality.indices import Windows, q2n_blocks, spectral_angles, total
 from tiledfusion.quality.pictures import rgb_positions
 from tiledfusion.scene.bands import band_names, bands_of
+from tiledfusion.scene.float_nodata import could_be_data
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import Image, Raster
 from tiledfusion.solvers import operators
@@ -63,9 +65,9 @@ def assess(
         (degrees), uiqi and q2n.
     pan, ms, calibration
         The inputs, and their shift and blur from `calibrate`, which are measured if left out.
-        They give d_lambda, d_s, qnr, hqnr, halo, colour_noise, drift (percent) and
-        black (percent). The last four leave out a border of 24 pixels, and are NaN where they
-        have no meaning.
+        They give d_lambda, d_s, qnr, hqnr, halo, colour_noise, and in percent drift, black and
+        smear. The last five leave out a border of 24 pixels, and are NaN where they have no
+        meaning.
     block
         The side in pixels of the blocks of uiqi, q2n, d_lambda, d_s, qnr and hqnr. The NLVD
         paper uses 8; the field's pansharpening toolbox uses 32.
@@ -133,7 +135,7 @@ def _with_shared_gaps(blocks: Sequence[NDArray], nodata: Sequence[float | None])
     """The blocks in float64, with NaN wherever any band of any of them has nodata."""
     gaps = np.zeros(blocks[0].shape[1:], bool)
     for block, value in zip(blocks, nodata, strict=True):
-        gaps |= ~np.isfinite(block).all(axis=0)
+        gaps |= ~could_be_data(block).all(axis=0)
         if value is not None:
             gaps |= (block == value).any(axis=0)
     images = [block.astype(float) for block in blocks]
@@ -260,6 +262,7 @@ class _InputTotals:
     def __call__(self, *arguments: Any) -> Totals:
         *blocks, core = arguments
         images = _with_shared_gaps(blocks, self.nodata)
+        *images, bth = images
         fused, pan, upsampled, _ = images
         fused_windows, (pan_windows,), upsampled_windows, lowpass_windows = (
             [Windows(band[core], self.block, self.block) for band in image] for image in images
@@ -282,7 +285,7 @@ class _InputTotals:
             "spectral": np.array(spectral),
             "spatial": np.array(spatial),
             "q2n": total(q2n_blocks(upsampled[:, *core], blurred, self.block, self.as_counts)),
-            "artefacts": artefacts.tally(fused, pan, upsampled, self.rgb, core),
+            "artefacts": artefacts.tally(fused, pan, upsampled, bth, self.rgb, core),
         }
 
 
@@ -306,9 +309,10 @@ def against_inputs(
     sigmas = [band.sigma for band in calibration.bands]
     as_counts = max(band.peak or calibration.peak for band in calibration.bands) > _LEAST_COUNTS
     rgb = rgb_positions(bands_of(scene.ms.array), bands_of(image.array)) if len(sigmas) > 2 else []
-    nodata = (image.nodata, scene.pan.nodata, None, None)
+    nodata = (image.nodata, scene.pan.nodata, None, None, None)
     summarise = _InputTotals(block, nodata, sigmas, as_counts, rgb)
-    images = [image.data, scene.pan.data[:, *slices], upsampled[:, *slices], lowpass[:, *slices]]
+    bth = fusion.fuse_scene(scene, Bth(), calibration).data
+    images = [image.data, *(each[:, *slices] for each in (scene.pan.data, upsampled, lowpass, bth))]
     halo = max(block, math.ceil(taps.GAUSSIAN_REACH * max(sigmas)), artefacts.REACH)
     sums = _sums(images, summarise, block, halo, progress)
     figures = sums.pop("artefacts").figures()

@@ -30,6 +30,7 @@ _COLUMNS = {
     "colour_noise": ("Colour noise", False, ".1f"),
     "drift": ("Drift (%)", False, ".2f"),
     "black": ("Black (%)", False, ".2f"),
+    "smear": ("Smear (%)", False, ".1f"),
 }
 
 
