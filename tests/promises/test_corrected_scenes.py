@@ -14,7 +14,7 @@ import tiledfusion as tf
 
 from .runs import begin, equals_a_new_run
 
-BROVEY = ["--method", "brovey"]
+LBF = ["--method", "lbf"]
 STOPPED_WRITE = """
 import sys
 import tiledfusion as tf
@@ -22,7 +22,7 @@ from tiledfusion.writers.joined_geotiff import JoinedGeoTiff
 
 JoinedGeoTiff.finish = lambda *_: sys.exit()
 *inputs, output = sys.argv[1:]
-tf.write(tf.pansharpen(*tf.open_scene(*inputs), "brovey", shift="none", sigma=1.7), output)
+tf.write(tf.pansharpen(*tf.open_scene(*inputs), "lbf", shift="none", sigma=1.7), output)
 """
 
 
@@ -39,13 +39,13 @@ def nir_tagged_as_alpha(folder):
     files = scenes.save_pair(folder, *((image // 16).astype("uint8") for image in wide_pair()))
     with rasterio.open(files[1]) as ms:
         assert ms.colorinterp[3] == ColorInterp.alpha
-    return [*files, *BROVEY]
+    return [*files, *LBF]
 
 
 def rounded_nodata(folder):
     pan, ms = (image.astype("float32") for image in wide_pair())
     pan[:, :8] = np.nextafter(np.float32(-9999), np.float32(0))
-    return [*scenes.save_pair(folder, pan, ms, nodata=-9999), *BROVEY]
+    return [*scenes.save_pair(folder, pan, ms, nodata=-9999), *LBF]
 
 
 def bands_with_their_own_rpcs(folder):
@@ -56,7 +56,7 @@ def bands_with_their_own_rpcs(folder):
         rpcs = scenes.rpcs(4)
         rpcs.samp_off += index / 4
         files.append(scenes.save(folder / f"{index}.tif", band[None], rpcs=rpcs, **unmapped))
-    return [*files, *BROVEY]
+    return [*files, *LBF]
 
 
 def shared_rpcs(folder):
@@ -64,11 +64,11 @@ def shared_rpcs(folder):
     unmapped = {"crs": None, "transform": None}
     scenes.save(folder / "pan.tif", pan, rpcs=scenes.rpcs(), **unmapped)
     scenes.save(folder / "ms.tif", ms, rpcs=scenes.rpcs(4), **unmapped)
-    return [folder / "pan.tif", folder / "ms.tif", *BROVEY]
+    return [folder / "pan.tif", folder / "ms.tif", *LBF]
 
 
 def whole_number_nodata(folder):
-    return [*scenes.save_pair(folder, *wide_pair(), nodata=0), *BROVEY]
+    return [*scenes.save_pair(folder, *wide_pair(), nodata=0), *LBF]
 
 
 CORRECTED = [cut_pan, nir_tagged_as_alpha, rounded_nodata, bands_with_their_own_rpcs]
@@ -100,7 +100,7 @@ def test_a_write_of_a_fused_array_starts_again(first_release, files, out, tmp_pa
     subprocess.run(
         [sys.executable, "-c", STOPPED_WRITE, *files, out], cwd=first_release, check=True
     )
-    fused = tf.pansharpen(*tf.open_scene(*files), "brovey", **scenes.KNOWN)
+    fused = tf.pansharpen(*tf.open_scene(*files), "lbf", **scenes.KNOWN)
     with pytest.warns(tf.TiledFusionWarning, match="made again"):
         tf.write(fused, out, resume=True)
     assert np.array_equal(scenes.read(out), scenes.read(tf.write(fused, tmp_path / "new.tif")))

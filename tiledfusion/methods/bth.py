@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tiledfusion.kernels.planes import Plane
-from tiledfusion.methods.base import Method
+from tiledfusion.methods.statistical import Statistical
 from tiledfusion.methods.statistics import (
     Moments,
     combine,
@@ -38,12 +38,12 @@ def _above_haze(band: Band, haze: float) -> Plane:
 
 
 @dataclass(frozen=True)
-class Bth(Method):
+class Bth(Statistical):
     name = "bth"
     summary = "Brovey's ratio with the haze taken out: the cleanest classic on real pairs."
     couples_bands = True
 
-    def fit(self, sample: Sequence[Tile]) -> _Fit:
+    def statistics(self, sample: Sequence[Tile]) -> _Fit:
         hazes = []
         for bands in zip(*(tile.bands for tile in sample), strict=True):
             dark = dark_level((band.samples, band.measured) for band in bands)
@@ -65,7 +65,7 @@ class Bth(Method):
             negligible=_NEGLIGIBLE * mean_intensity or 1.0,  # a flat scene has no intensity
         )
 
-    def fuse(self, tile: Tile, fitted: _Fit) -> Iterator[Plane]:
+    def formula(self, tile: Tile, fitted: _Fit) -> Iterator[Plane]:
         lights = list(map(_above_haze, tile.bands, fitted.hazes))
         intensity = combine(fitted.weights, lights)
         matched = np.maximum(combine([fitted.pan_gain], [tile.pan], fitted.pan_offset), 0)

@@ -18,6 +18,7 @@ from tiledfusion.kernels import planes
 from tiledfusion.kernels.planes import Plane
 from tiledfusion.kernels.solving import level_lines
 from tiledfusion.methods.base import COUNT, WEIGHTS, parameter
+from tiledfusion.methods.statistical import Statistical
 from tiledfusion.methods.statistics import Moments, combine, least_squares, mean_lowpass
 from tiledfusion.methods.tile import Tile
 from tiledfusion.methods.variational import Variational, observation
@@ -27,7 +28,7 @@ from tiledfusion.solvers.graph import GREY_LEVELS, Graph
 
 
 @dataclass(frozen=True)
-class _Coupled(Variational):
+class _Coupled(Statistical, Variational):
     couples_bands = True
     working_bytes = (150, 56)
 
@@ -41,6 +42,9 @@ class _Coupled(Variational):
     lam: float = parameter(15.0, "how closely the mix of the bands must match the pan")
     anchor: float = parameter(0.02, "how closely the result must stay to the interpolated MS")
 
+    def formula_reach(self, ratio: float, sigma: float) -> float:
+        return Variational.reach(self, ratio, sigma)
+
     def decay_length(self, ratio: float, sigma: float) -> float:
         return 1.25 * super().decay_length(ratio, sigma) * max(0.02 / self.anchor, 1) ** 0.25
 
@@ -48,7 +52,7 @@ class _Coupled(Variational):
     def needs_statistics(self) -> bool:
         return self.weights is None
 
-    def fit(self, sample: Sequence[Tile]) -> NDArray:
+    def statistics(self, sample: Sequence[Tile]) -> NDArray:
         """Least squares at the MS's resolution, leaving out bands that would weigh below 0."""
         products = Moments.of(
             ([*tile.upsampled, mean_lowpass(tile)], tile.valid) for tile in sample
@@ -126,7 +130,7 @@ class Nlv(_Coupled):
         80.0, "how much two pan patches may differ and still be smoothed together (0-255 scale)"
     )
 
-    def fuse(self, tile: Tile, fitted: NDArray | None) -> Iterator[Plane]:
+    def formula(self, tile: Tile, fitted: NDArray | None) -> Iterator[Plane]:
         terms = _Terms(self, tile, fitted)
         graph = Graph.of(tile.pan * terms.valid, tile.valid, self.h, self.white(tile))
 
@@ -152,7 +156,7 @@ class Pxs(_Coupled):
         8.0, "steps between pixels smaller than this count as flat (0-255 scale)"
     )
 
-    def fuse(self, tile: Tile, fitted: NDArray | None) -> Iterator[Plane]:
+    def formula(self, tile: Tile, fitted: NDArray | None) -> Iterator[Plane]:
         terms = _Terms(self, tile, fitted)
         height, width = tile.pan.shape
         theta, flux = planes.zeros((height, 2, width)), planes.zeros((height, 2, width))

@@ -19,6 +19,7 @@ from tiledfusion.methods.base import (
     parameter,
 )
 from tiledfusion.methods.ratio import bounded_ratio, modulated
+from tiledfusion.methods.statistical import Statistical
 from tiledfusion.methods.statistics import Moments, band_moments, combine, dark_level, quotient
 from tiledfusion.methods.tile import Band, Tile
 from tiledfusion.solvers import operators
@@ -55,13 +56,13 @@ def _matches(band_statistics: list[Moments]) -> list[tuple[float, float]]:
 
 
 @dataclass(frozen=True)
-class _Matched(Method):
-    """`fit` gives the gain and offset that match the pan's mean and deviation to each band's."""
+class _Matched(Statistical):
+    """The statistics are a gain and an offset that give the pan each band's mean and deviation."""
 
-    def fit(self, sample: Sequence[Tile]) -> list[tuple[float, float]]:
+    def statistics(self, sample: Sequence[Tile]) -> list[tuple[float, float]]:
         return _matches(band_moments(sample))
 
-    def reach(self, ratio: float, sigma: float) -> float:
+    def formula_reach(self, ratio: float, sigma: float) -> float:
         return max(interpolation_reach(ratio), _wavelet_radius(ratio))
 
 
@@ -75,7 +76,7 @@ class _MatchedByLowpass(_Matched):
         one_of("lowpass", "paper"),
     )
 
-    def fit(self, sample: Sequence[Tile]) -> list[tuple[float, float]]:
+    def statistics(self, sample: Sequence[Tile]) -> list[tuple[float, float]]:
         return _matches(band_moments(sample, of_lowpass=self.matching == "lowpass"))
 
 
@@ -98,7 +99,7 @@ class Hpf(_Matched):
     name = "hpf"
     summary = "Adds the pan less its box mean: keeps colours, and is the softest."
 
-    def fuse(self, tile: Tile, fitted: list) -> Iterator[Plane]:
+    def formula(self, tile: Tile, fitted: list) -> Iterator[Plane]:
         return _added(tile, _box(tile), fitted)
 
 
@@ -107,7 +108,7 @@ class Sfim(_Matched):
     name = "sfim"
     summary = "Multiplies by the pan over its box mean: like hpf, with truer hues."
 
-    def fuse(self, tile: Tile, fitted: list) -> Iterator[Plane]:
+    def formula(self, tile: Tile, fitted: list) -> Iterator[Plane]:
         smooth = tile.smooth_pan(_box(tile))
         return (_multiplied(tile, band, smooth, fitted) for band in tile.bands)
 
@@ -117,7 +118,7 @@ class Atwt(_Matched):
     name = "atwt"
     summary = "Adds the pan's à trous wavelet detail: a steady all-rounder."
 
-    def fuse(self, tile: Tile, fitted: list) -> Iterator[Plane]:
+    def formula(self, tile: Tile, fitted: list) -> Iterator[Plane]:
         return _added(tile, wavelet_lowpass(tile), fitted)
 
 
@@ -127,7 +128,7 @@ class Awlp(_MatchedByLowpass):
     summary = "Wavelet detail in proportion to each band's share of the light: keeps hues."
     couples_bands = True
 
-    def fuse(self, tile: Tile, fitted: list) -> Iterator[Plane]:
+    def formula(self, tile: Tile, fitted: list) -> Iterator[Plane]:
         detail = tile.pan - tile.smooth_pan(wavelet_lowpass(tile))
         count = len(tile.bands)
         mean = combine([1 / count] * count, tile.upsampled)
@@ -144,11 +145,11 @@ class Glp(_MatchedByLowpass):
     name = "glp"
     summary = "Laplacian pyramid matched to the sensor's blur: true colours, even with RGB alone."
 
-    def reach(self, ratio: float, sigma: float) -> float:
+    def formula_reach(self, ratio: float, sigma: float) -> float:
         return lowpass_reach(ratio, sigma)
 
-    def fit(self, sample: Sequence[Tile]) -> list[tuple[float, float]]:
-        matches = super().fit(sample)
+    def statistics(self, sample: Sequence[Tile]) -> list[tuple[float, float]]:
+        matches = super().statistics(sample)
         if self.matching == "paper":
             return matches
         # The matched pan is a divisor, so its zero must lie well below the darkest ground.
@@ -156,7 +157,7 @@ class Glp(_MatchedByLowpass):
         highest_zero = dark - abs(dark) / 2
         return [(gain, max(offset, -gain * highest_zero)) for gain, offset in matches]
 
-    def fuse(self, tile: Tile, fitted: list) -> Iterator[Plane]:
+    def formula(self, tile: Tile, fitted: list) -> Iterator[Plane]:
         for band in tile.bands:
             lowpass = tile.lowpass(band)
             if self.matching == "paper":

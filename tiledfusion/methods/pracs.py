@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tiledfusion.kernels.planes import Plane
-from tiledfusion.methods.base import Method, parameter
+from tiledfusion.methods.base import parameter
+from tiledfusion.methods.statistical import Statistical
 from tiledfusion.methods.statistics import Moments, combine, joint_moments, least_squares, quotient
 from tiledfusion.methods.tile import Tile, masked_mean
 from tiledfusion.solvers import operators
@@ -31,7 +32,7 @@ def _matched(tile: Tile, matching: NDArray) -> list[Plane]:
 
 
 @dataclass(frozen=True)
-class Pracs(Method):
+class Pracs(Statistical):
     name = "pracs"
     summary = "Mixes pan and band by their correlation: faithful colours, and softer detail."
     couples_bands = True
@@ -40,7 +41,7 @@ class Pracs(Method):
         0.95, "how much pan detail is added; its authors use 1.95 on 8-bit data"
     )
 
-    def fit(self, sample: Sequence[Tile]) -> _Fitted:
+    def statistics(self, sample: Sequence[Tile]) -> _Fitted:
         plain = joint_moments(sample)
         gains = np.array([quotient(plain.deviation[-1], spread) for spread in plain.deviation[:-1]])
         matching = np.column_stack([gains, plain.mean[-1] - gains * plain.mean[:-1]])
@@ -78,7 +79,7 @@ class Pracs(Method):
             )
         return _Fitted(matching, *map(np.array, zip(*rows, strict=True)))
 
-    def fuse(self, tile: Tile, fitted: _Fitted) -> Iterator[Plane]:
+    def formula(self, tile: Tile, fitted: _Fitted) -> Iterator[Plane]:
         images = [*_matched(tile, fitted.matching), tile.pan]
         for k, band in enumerate(tile.upsampled):
             smooth, detail = (

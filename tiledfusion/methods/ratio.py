@@ -10,6 +10,7 @@ from tiledfusion.kernels import planes
 from tiledfusion.kernels.pixels import modulate
 from tiledfusion.kernels.planes import Plane
 from tiledfusion.methods.base import WEIGHTS, Method, lowpass_reach, one_of, parameter
+from tiledfusion.methods.statistical import Statistical
 from tiledfusion.methods.statistics import combine, joint_moments, quotient
 from tiledfusion.methods.tile import Tile
 
@@ -63,7 +64,7 @@ class Lbf(Method):
 
 
 @dataclass(frozen=True)
-class Brovey(Method):
+class Brovey(Statistical):
     name = "brovey"
     summary = "Scales all bands by pan over intensity: sharp and quick, but shifts the radiometry."
     couples_bands = True
@@ -84,13 +85,13 @@ class Brovey(Method):
     def _weights(self, tile: Tile) -> tuple[float, ...]:
         return self.weights or (1 / len(tile.bands),) * len(tile.bands)
 
-    def fit(self, sample: Sequence[Tile]) -> tuple[float, float]:
+    def statistics(self, sample: Sequence[Tile]) -> tuple[float, float]:
         """The gain and offset that give the pan the intensity's mean and deviation."""
         moments, intensity = joint_moments(sample), np.array([*self._weights(sample[0]), 0])
         gain = quotient(moments.spread_of(intensity), moments.deviation[-1])
         return gain, intensity @ moments.mean - gain * moments.mean[-1]
 
-    def fuse(self, tile: Tile, fitted: Any) -> Iterator[Plane]:
+    def formula(self, tile: Tile, fitted: Any) -> Iterator[Plane]:
         weights = self._weights(tile)
         if self.style == "gdal" and tile.is_counts:  # GDAL interpolates in the bands' own type
             for band in tile.upsampled:

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from tiledfusion.geometry import taps
 from tiledfusion.kernels.planes import Plane
-from tiledfusion.methods.base import Method
 from tiledfusion.methods.multiresolution import wavelet_lowpass
+from tiledfusion.methods.statistical import Statistical
 from tiledfusion.methods.statistics import (
     Moments,
     coarse_bands,
@@ -26,12 +26,12 @@ _PAN_MTF = 0.15
 
 
 @dataclass(frozen=True)
-class _Substitution(Method):
-    """`fit` gives a row for each band: its weights of (U₁ … U_B, P, 1) in the added detail."""
+class _Substitution(Statistical):
+    """The statistics are a row for each band: the weights of (U₁ … U_B, P, 1) in its detail."""
 
     couples_bands = True
 
-    def fuse(self, tile: Tile, fitted: NDArray) -> Iterator[Plane]:
+    def formula(self, tile: Tile, fitted: NDArray) -> Iterator[Plane]:
         for row in fitted + np.eye(*fitted.shape):
             yield combine(row[:-1], [*tile.upsampled, tile.pan], row[-1])
 
@@ -46,7 +46,7 @@ class Pca(_Substitution):
     name = "pca"
     summary = "Replaces the first principal component: sharp, with colour errors over vegetation."
 
-    def fit(self, sample: Sequence[Tile]) -> NDArray:
+    def statistics(self, sample: Sequence[Tile]) -> NDArray:
         moments = joint_moments(sample)
         axis = np.linalg.eigh(moments.covariance[:-1, :-1])[1][:, -1]
         axis = axis if axis @ moments.covariance[:-1, -1] >= 0 else -axis
@@ -59,7 +59,7 @@ class Gsa(_Substitution):
     name = "gsa"
     summary = "Adaptive Gram-Schmidt: a sharp, dependable classic when the bands span the pan."
 
-    def fit(self, sample: Sequence[Tile]) -> NDArray:
+    def statistics(self, sample: Sequence[Tile]) -> NDArray:
         def coarse(tile: Tile) -> list[Plane]:
             low = tile.smooth_pan(wavelet_lowpass(tile))
             return [*coarse_bands(tile), operators.decimation(tile.axes)(low)]
@@ -77,7 +77,7 @@ class Bdsd(_Substitution):
     name = "bdsd"
     summary = "Learns each band's detail one scale down, in one global fit: good on varied scenes."
 
-    def fit(self, sample: Sequence[Tile]) -> NDArray:
+    def statistics(self, sample: Sequence[Tile]) -> NDArray:
         def coarse(tile: Tile) -> list[Plane]:
             bands = [operators.shrinking(tile.axes)(band) for band in tile.upsampled]
             blurred = [

@@ -5,7 +5,22 @@ import json
 # Raise this when a change alters the pixels of every method.
 ALL_METHODS = 0
 # Raise a method's number when its pixels change for the same inputs, parameters and calibration.
-BY_METHOD = {"awlp": 1, "glp": 1, "guided": 1}
+BY_METHOD = {
+    "atwt": 1,
+    "awlp": 2,
+    "bdsd": 1,
+    "brovey": 1,
+    "bth": 1,
+    "glp": 2,
+    "gsa": 1,
+    "guided": 1,
+    "hpf": 1,
+    "nlv": 1,
+    "pca": 1,
+    "pracs": 1,
+    "pxs": 1,
+    "sfim": 1,
+}
 
 FIRST = [0, 0]  # of a run that recorded none
 
