@@ -12,7 +12,7 @@ CELL = 8  # pixels a side that are seen of each place
 
 _TOP = 99.7  # the percentile of roughness that is still land where land is 1% of a scene
 _ROUGH = 0.3  # of that: the places that show what the land is like
-_SMOOTH = 0.2  # of their median roughness; open sea has under 0.1 of a town's
+_SMOOTH = 0.2  # of their median detail; open sea and snow have about 0.1 of a town's
 _LAND_LEVELS = (10, 90)  # percentiles of their brightness, between which smooth ground is land
 
 
@@ -25,6 +25,46 @@ class Kind(IntEnum):
 
 
 @dataclass(frozen=True, eq=False)
+class Account:
+    """The kind of each of some places. Each is judged against the others."""
+
+    kinds: NDArray
+    is_textured: NDArray
+
+    @classmethod
+    def of(cls, cells: NDArray) -> "Account":
+        """`cells` is (band, …, y, x), with NaN for nodata."""
+        brightness = _mean_of_valid(np.array([_mean_of_valid(band, (-2, -1)) for band in cells]), 0)
+        detail = _mean_of_valid(np.array([_detail(band) for band in cells]), 0)
+        kinds = np.where(np.isnan(brightness), Kind.NODATA, Kind.CONSTANT).astype(np.uint8)
+        varies, is_textured = detail > 0, np.zeros(kinds.shape, bool)
+        if not varies.any():
+            return cls(kinds, is_textured)
+        level, detail = brightness[varies], detail[varies]
+        light = level - min(level.min(), 0) + np.median(detail)
+        # Over the root of the light, as noise grows: so neither dark water nor snow looks rough.
+        roughness = detail / np.sqrt(light)
+        is_rough = roughness >= _ROUGH * np.percentile(roughness, _TOP)
+        # Water has little detail in counts, and snow little for its light.
+        is_smooth = np.any(
+            [each < _SMOOTH * np.median(each[is_rough]) for each in (detail, detail / light)],
+            axis=0,
+        )
+        dark, bright = np.percentile(level[is_rough], _LAND_LEVELS)
+        kinds[varies] = np.select(
+            [is_smooth & (level < dark), is_smooth & (level > bright)],
+            [Kind.WATER, Kind.PALE],
+            Kind.LAND,
+        )
+        is_textured[varies] = ~is_smooth
+        return cls(kinds, is_textured)
+
+    def typical_of(self, kind: Kind) -> NDArray:
+        """The places to learn a kind from: of land, only those with texture."""
+        return self.is_textured if kind == Kind.LAND else self.kinds == kind
+
+
+@dataclass(frozen=True, eq=False)
 class Survey:
     """A lattice of places over a whole image. Each stands for the same share of it."""
 
@@ -32,8 +72,7 @@ class Survey:
     rows: NDArray  # the places' centres, in the image's pixels
     columns: NDArray
     pixels: NDArray  # (band, row, column, pixel) float32, with NaN for nodata
-    kinds: NDArray  # (row, column)
-    roughness: NDArray  # (row, column): comparable only within one survey
+    account: Account
     reduction: int  # above 1, `pixels` are of a reduced level, and lack the finest extremes
 
     @classmethod
@@ -42,10 +81,14 @@ class Survey:
     ) -> "Survey":
         """`seen` is (band, y, x): the places side by side."""
         cells = seen.reshape(len(seen), len(rows), -1, len(columns), seen.shape[2] // len(columns))
-        cells = cells.swapaxes(2, 3)
-        kinds, roughness = _classified(cells)
+        cells = np.ascontiguousarray(cells.swapaxes(2, 3))
         pixels = cells.reshape(*cells.shape[:3], -1)
-        return cls(shape, rows, columns, pixels, kinds, roughness, reduction)
+        return cls(shape, rows, columns, pixels, Account.of(cells), reduction)
+
+    @property
+    def kinds(self) -> NDArray:
+        """The `Kind` of each (row, column)."""
+        return self.account.kinds
 
     @property
     def values(self) -> NDArray:
@@ -60,17 +103,11 @@ class Survey:
         """The (band, pixel) values seen of a kind, with NaN where a band has none."""
         return self.pixels[:, self.kinds == kind].reshape(len(self.pixels), -1)
 
-    def places_in(self, window: Window) -> NDArray:
-        """A (row, column) mask."""
-        rows, columns = (
-            (centres >= span.start) & (centres < span.stop)
-            for centres, span in zip((self.rows, self.columns), window, strict=True)
-        )
-        return np.outer(rows, columns)
-
     def windows(self, kind: Kind, side: int, count: int) -> list[Window]:
         """Up to `count` windows that are full of a kind, and lie far apart."""
-        corners = spread_squares(self.rows, self.columns, self.kinds == kind, side, count)
+        corners = spread_squares(
+            self.rows, self.columns, self.account.typical_of(kind), side, count
+        )
         return [Window.of(side, side, *at).overlap(Window.of(*self.shape)) for at in corners]
 
 
@@ -97,7 +134,7 @@ def spread_squares(
     return corners
 
 
-def _mean_of_valid(values: NDArray, axis: int) -> NDArray:
+def _mean_of_valid(values: NDArray, axis: int | tuple[int, int]) -> NDArray:
     valid = np.isfinite(values)
     counts = valid.sum(axis)
     totals = values.sum(axis, float, where=valid)
@@ -106,29 +143,6 @@ def _mean_of_valid(values: NDArray, axis: int) -> NDArray:
 
 def _detail(cells: NDArray) -> NDArray:
     """A typical second difference in each cell, which neither a slope nor one edge raises."""
-    steps = [np.abs(np.diff(cells, 2, axis)).reshape(*cells.shape[:-2], -1) for axis in (-2, -1)]
-    return _mean_of_valid(np.sqrt(np.concatenate(steps, -1)), -1) ** 2
-
-
-def _classified(cells: NDArray) -> tuple[NDArray, NDArray]:
-    """The kind and the roughness of (band, row, column, y, x) cells."""
-    brightness = _mean_of_valid(_mean_of_valid(cells.reshape(*cells.shape[:3], -1), -1), 0)
-    detail = np.nan_to_num(_mean_of_valid(np.array([_detail(band) for band in cells]), 0))
-    kinds = np.where(np.isnan(brightness), Kind.NODATA, Kind.CONSTANT).astype(np.uint8)
-    varies = detail > 0
-    roughness = np.zeros(detail.shape)
-    if not varies.any():
-        return kinds, roughness
-    level, detail = brightness[varies], detail[varies]
-    # Over the root of the light, as noise grows: so neither dark water nor snow looks rough.
-    light = level - min(level.min(), 0) + np.median(detail)
-    rough = roughness[varies] = detail / np.sqrt(light)
-    is_rough = rough >= _ROUGH * np.percentile(rough, _TOP)
-    is_smooth = rough < _SMOOTH * np.median(rough[is_rough])
-    dark, bright = np.percentile(level[is_rough], _LAND_LEVELS)
-    kinds[varies] = np.select(
-        [is_smooth & (level < dark), is_smooth & (level > bright)],
-        [Kind.WATER, Kind.PALE],
-        Kind.LAND,
-    )
-    return kinds, roughness
+    steps = [np.diff(cells, 2, axis) for axis in (-2, -1)]
+    rows = [step.reshape(*step.shape[:-2], step.shape[-2] * step.shape[-1]) for step in steps]
+    return _mean_of_valid(np.sqrt(np.abs(np.concatenate(rows, -1))), -1) ** 2

@@ -53,7 +53,12 @@ def affordable_blocks(
         step = side * math.ceil(_SHORTEST_BLOCK / side)
         axes.append([range(start, min(start + step, size)) for start in range(0, size, step)])
     for count in range(_MOST_BLOCKS_A_SIDE, _FEWEST_BLOCKS_A_SIDE - 1, -1):
-        chosen = [[axis[i] for i in _evenly(min(count, len(axis)), len(axis))] for axis in axes]
+        # As far apart down as across, so that a long scene gets more of them along it.
+        pitch = math.sqrt(shape[0] * shape[1]) / count
+        chosen = [
+            [spans[i] for i in _evenly(min(math.ceil(size / pitch - 1e-9), len(spans)), len(spans))]
+            for size, spans in zip(shape, axes, strict=True)
+        ]
         if math.prod(sum(map(len, spans)) for spans in chosen) * pixel_bytes <= BUDGET:
             break
     return chosen

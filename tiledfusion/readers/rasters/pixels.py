@@ -10,13 +10,14 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import pairwise
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import rasterio
+from dask.array.core import normalize_chunks
 from numpy.typing import NDArray
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
@@ -42,7 +43,7 @@ from tiledfusion.storage.retries import StoreError, causes_of
 _CHUNK = 1024  # pixels a side, for one band
 _STRIP_SAMPLES = 1 << 23
 _RETRY_DELAYS = (0.1, 0.4, 1.5)  # seconds
-_JPEG_2000 = re.compile(r"\.(jp2|j2k|ntf|nitf)($|\?)", re.I)  # which NITF mostly holds
+JPEG_2000 = re.compile(r"\.(jp2|j2k|ntf|nitf)($|\?)", re.I)  # which NITF mostly holds
 _ARCHIVE_CACHE = 64 << 20  # bytes
 _MAX_OPEN_MEMBERS = 8  # in each thread
 
@@ -122,10 +123,11 @@ class Piece:
     addresses: tuple[str, ...] = ()  # of those that GDAL fetches itself
     given_path: str = ""  # before it was made absolute
     is_relayed: bool = False
+    most_reduction: int = 1  # of its coarsest level that cannot be out of date
 
     @property
     def is_slow_to_decode(self) -> bool:
-        return _JPEG_2000.search(self.path) is not None
+        return JPEG_2000.search(self.path) is not None
 
     @contextmanager
     def _opened(self) -> Iterator[DatasetReader]:
@@ -150,14 +152,16 @@ class Piece:
 
     def read_once(self, window: Window, out: NDArray, to_nan: bool) -> None:
         ranges = tuple((part.start, part.stop) for part in window.within(self.window))
+        shape = out.shape[1:]  # smaller than the window's, for a reduced level
         with self._opened() as dataset:
             dataset.read(self.indexes, window=ranges, out=out)
             if self.nodata is not None:
                 self._mark_nodata(out, np.dtype(dataset.dtypes[self.indexes[0] - 1]), to_nan)
             if self.alpha:
-                out[:, dataset.read(self.alpha, window=ranges) == 0] = np.nan
+                out[:, dataset.read(self.alpha, window=ranges, out_shape=shape) == 0] = np.nan
             if self.has_mask:
-                out[dataset.read_masks(self.indexes, window=ranges) == 0] = np.nan
+                masks = dataset.read_masks(self.indexes, window=ranges, out_shape=out.shape)
+                out[masks == 0] = np.nan
 
     def _mark_nodata(self, pixels: NDArray, file_dtype: np.dtype, to_nan: bool) -> None:
         """Give every nodata pixel exactly the value that stands for it: NaN, or `nodata`."""
@@ -222,6 +226,31 @@ class Mosaic:
         if is_worth_keeping:
             kept_chunks.offer(self, window, out)
         return out
+
+    def _read_reduced(self, reduction: int, block_info: dict) -> NDArray:
+        _, *spans = block_info[None]["array-location"]
+        window = Window(*(range(start * reduction, stop * reduction) for start, stop in spans))
+        out = np.full(block_info[None]["chunk-shape"], self.fill, self.dtype)
+        for piece in self.pieces:
+            part = window.overlap(piece.window)
+            place = [
+                slice(at.start // reduction, at.stop // reduction) for at in part.within(window)
+            ]
+            layers = out[piece.first_band : piece.first_band + len(piece.indexes), *place]
+            if all(part) and layers.size:
+                piece.read(part, layers, self.to_nan)
+        return out
+
+    def reduced(self, reduction: int) -> da.Array:
+        """From the files' reduced levels, without the last rows and columns that fill no pixel."""
+        count, *sizes = self.shape
+        shape = (count, *(size // reduction for size in sizes))
+        return da.map_blocks(
+            partial(self._read_reduced, reduction),
+            chunks=normalize_chunks((-1, _CHUNK // 2, _CHUNK // 2), shape),
+            name=f"{self.name}-by-{reduction}",
+            meta=np.empty((0, 0, 0), self.dtype),
+        )
 
     def _edges(self) -> list[list[int]]:
         """The chunks' row and column edges, on the files' blocks so that each is decoded once."""

@@ -25,6 +25,7 @@ from tiledfusion.readers.gdal_io.names import (
 )
 from tiledfusion.readers.rasters.alpha import find_mask_band
 from tiledfusion.readers.rasters.pixels import (
+    JPEG_2000,
     Mosaic,
     Piece,
     cause_of,
@@ -47,6 +48,7 @@ IS_READ_DIFFERENTLY = "tiledfusion_read_differently"
 _TILE_DRIVERS = ("GTiff", "JP2OpenJPEG", "JP2KAK", "JP2ECW", "NITF")
 _BAND_TAG_DOMAINS = ("", "IMAGERY")  # GDAL keeps wavelengths in the second
 _LONGEST_NAME = 4096
+_USUAL_JPEG_2000_REDUCTION = 32  # the standard's encoders make five levels
 
 
 @dataclass(frozen=True)
@@ -215,6 +217,18 @@ def with_vrt_sources(files: Sequence[str]) -> list[str]:
     return [*files, *_with_files_behind(filter(is_named_vrt, files))]
 
 
+def _most_reduction(dataset: DatasetReader, files: Sequence[str]) -> int:
+    """Only levels that are written with the pixels count: other overviews outlive an edit."""
+    if dataset.driver == "VRT":
+        return _USUAL_JPEG_2000_REDUCTION if any(map(JPEG_2000.search, files)) else 1
+    structure = dataset.tags(ns="IMAGE_STRUCTURE")
+    is_wavelet = dataset.driver.startswith("JP2") or structure.get("COMPRESSION") == "JPEG2000"
+    is_cog = structure.get("LAYOUT") == "COG"  # GDAL no longer says so once the file is edited
+    if not (is_wavelet or is_cog) or any(file.lower().endswith(".ovr") for file in files):
+        return 1
+    return max(dataset.overviews(1), default=1)
+
+
 def _describe(
     dataset: DatasetReader,
     path: str,
@@ -249,6 +263,7 @@ def _describe(
         versions="" if is_stamped or sum(versions, ()) == stamp else digest(versions),
         addresses=tuple(dict.fromkeys(filter(None, map(address_in, fetched_by_gdal)))),
         is_relayed=bool(visit),
+        most_reduction=_most_reduction(dataset, files),
     )
     # One piece, unless the bands differ in nodata, as a VRT's may.
     nodata_of_all = dataset.nodatavals
