@@ -1,6 +1,6 @@
 """How bright a scene is."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,7 @@ from tiledfusion.kernels.planes import Mask, Plane
 
 _PEAK_PERCENTILE = 99.9
 _SATURATED_SHARE = 2e-4
+_MOST_WEIGHED = 20_000  # pixels of an image, about: a weighted percentile must sort them
 
 
 @dataclass(frozen=True)
@@ -19,8 +20,13 @@ class Levels:
     top: float  # the largest value
 
     @classmethod
-    def of(cls, images: Iterable[tuple[Plane, Mask | None]]) -> "Levels":
-        """Over the valid pixels. An image with none, or only zeros, counts as having level 1."""
+    def of(
+        cls, images: Iterable[tuple[Plane, Mask | None]], weights: Sequence[float] | None = None
+    ) -> "Levels":
+        """Over the valid pixels. An image with none, or only zeros, counts as having level 1.
+
+        `weights` are the images' shares of the scene, if those differ.
+        """
         parts = [image.ravel() if valid is None else image[valid] for image, valid in images]
         values = np.concatenate(parts)
         if not values.any():
@@ -28,10 +34,25 @@ class Levels:
         mean_square = sum(np.square(part, dtype=np.float64).sum() for part in parts) / values.size
         top = values.max()
         is_clipped = np.count_nonzero(values == top) > max(_SATURATED_SHARE * values.size, 16)
-        peak = np.percentile(values, _PEAK_PERCENTILE, overwrite_input=True)
+        if weights is None:
+            peak = float(np.percentile(values, _PEAK_PERCENTILE, overwrite_input=True))
+        else:
+            mean_square, peak = _weighted(parts, weights)
         peak = peak if peak > 0 else np.abs(values).max()
         saturation = top if is_clipped else np.inf
         return cls(_rounded(mean_square), _rounded(peak), saturation, float(top))
+
+
+def _weighted(parts: Sequence[Plane], weights: Sequence[float]) -> tuple[float, float]:
+    """The mean square and the peak."""
+    parts = [part[:: max(part.size // _MOST_WEIGHED, 1) | 1] for part in parts]
+    each = [
+        np.full(part.size, (weight + 1e-9) / max(part.size, 1))
+        for part, weight in zip(parts, weights, strict=True)
+    ]
+    values, shares = np.concatenate(parts, dtype=float), np.concatenate(each)
+    peak = np.percentile(values, _PEAK_PERCENTILE, weights=shares, method="inverted_cdf")
+    return np.average(values * values, weights=shares), peak
 
 
 def _rounded(value: float | np.floating) -> float:

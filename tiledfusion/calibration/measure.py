@@ -9,17 +9,19 @@ import numpy as np
 from tiledfusion.calibration import drift
 from tiledfusion.calibration.collars import without_collars
 from tiledfusion.calibration.colours.measuring import measure_colours
-from tiledfusion.calibration.ground import MOST_PATCHES, PATCH, Ground
+from tiledfusion.calibration.ground import Ground
 from tiledfusion.calibration.levels import Levels
 from tiledfusion.calibration.options import Known
 from tiledfusion.calibration.placement import BandPlacement
 from tiledfusion.calibration.record import BandCalibration, Calibration
-from tiledfusion.calibration.registration.clouds import find_clouds, ground_spread
+from tiledfusion.calibration.registration.clouds import (
+    find_clouds,
+    ground_spread,
+)
 from tiledfusion.calibration.registration.estimate import LEAST_TRUST, Estimate
-from tiledfusion.calibration.registration.patches import textured_places
 from tiledfusion.calibration.registration.repetition import NO_REPEAT, Repeat, measure_repeat
 from tiledfusion.calibration.registration.rough_match import RoughMatch
-from tiledfusion.calibration.sample import read_sample, recorded_sites, unusual_sites
+from tiledfusion.calibration.sample import Sample, read_sample, recorded_sites, unusual_sites
 from tiledfusion.calibration.saturation import saturation_of
 from tiledfusion.engine import cluster
 from tiledfusion.errors import InputError, notify
@@ -32,13 +34,10 @@ _USUAL_MTF = 0.3
 
 
 def measure(scene: Scene, known: Known, progress: bool = False) -> Calibration:
-    excerpts = read_sample(scene, _has_texture)
-    calibration = _measure_geometry(scene, excerpts, known, progress)
-    by_window = {excerpt.pan_window: excerpt for excerpt in excerpts}
-    sites = [by_window[site] for site in recorded_sites(scene, calibration) if site in by_window]
-    return calibration.with_colours(
-        measure_colours(BandPlacement(calibration).colour_sample(sites))
-    )
+    sample = read_sample(scene)
+    calibration = _measure_geometry(scene, sample, known, progress)
+    tiles = BandPlacement(calibration).colour_sample(sample.excerpts)
+    return calibration.with_colours(measure_colours(tiles))
 
 
 def with_colours(scene: Scene, calibration: Calibration) -> Calibration:
@@ -56,11 +55,9 @@ def with_colours(scene: Scene, calibration: Calibration) -> Calibration:
     return calibration.with_colours(measure_colours(tiles))
 
 
-def _measure_geometry(
-    scene: Scene, excerpts: list[Excerpt], known: Known, progress: bool
-) -> Calibration:
-    excerpts = without_collars(scene, excerpts)
-    levelled, saturation = _measure_levels(scene, excerpts)
+def _measure_geometry(scene: Scene, sample: Sample, known: Known, progress: bool) -> Calibration:
+    excerpts = without_collars(scene, sample.excerpts)
+    levelled, saturation = _measure_levels(scene, excerpts, sample.weights)
     repeat = levelled.repeat or NO_REPEAT
     rough = RoughMatch(excerpts, repeat)
     screen = find_clouds(rough)
@@ -92,13 +89,15 @@ def _measure_geometry(
     return _with_drifts(_placed(levelled, estimates, known), nodes, drifts)
 
 
-def _measure_levels(scene: Scene, excerpts: list[Excerpt]) -> tuple[Calibration, list[float]]:
+def _measure_levels(
+    scene: Scene, excerpts: list[Excerpt], weights: list[float] | None
+) -> tuple[Calibration, list[float]]:
     """A calibration whose bands are yet to be placed; and where the pan and each band pile up."""
-    pan = Levels.of((excerpt.pan, excerpt.pan_valid) for excerpt in excerpts)
+    pan = Levels.of([(excerpt.pan, excerpt.pan_valid) for excerpt in excerpts], weights)
     bands, piles = [], [pan.saturation]
     for index, name in enumerate(scene.names):
         images = [(excerpt.ms[index], excerpt.present[index]) for excerpt in excerpts]
-        levels = Levels.of(images)
+        levels = Levels.of(images, weights)
         limit = saturation_of(scene.ms, index, levels, [image for image, _ in images])
         bands.append(BandCalibration(name, (0, 0), 1, levels.peak, saturation=limit))
         piles.append(levels.saturation)
@@ -146,16 +145,6 @@ def _usual_estimates(scene: Scene, repeat: Repeat) -> list[Estimate]:
     true_ratio, scatter = scene.ratio * math.sqrt(area), scene.ratio * math.sqrt((area - 1) / 12)
     blurs = (sigma_of_mtf(band.mtf or _USUAL_MTF, true_ratio) for band in bands_of(scene.ms.array))
     return [Estimate(np.zeros(2), math.hypot(blur, scatter)) for blur in blurs]
-
-
-def _has_texture(excerpts: list[Excerpt]) -> bool:
-    """Whether several sites have steps of a percent of their level, which sea and cloud lack."""
-    textured = {
-        excerpt.pan_window
-        for (excerpt, _), texture in textured_places(excerpts, PATCH, MOST_PATCHES, np.inf)
-        if texture > 0.01 * np.abs(excerpt.pan[::16, ::16]).mean()
-    }
-    return len(textured) >= 3
 
 
 def _report_drift(spread: float) -> None:

@@ -1,21 +1,27 @@
 """A bounded sample of a scene. It depends on the scene alone, never on chunks or tiles."""
 
 import math
-from collections.abc import Callable
-from itertools import product
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import chain, product
+from typing import Any
 
 import numpy as np
+from dask.delayed import Delayed
 
 from tiledfusion.calibration.record import Calibration
 from tiledfusion.engine import cluster
 from tiledfusion.engine.blocks import compute_blocks
 from tiledfusion.errors import EmptyScene
-from tiledfusion.geometry.axes import Axis
+from tiledfusion.geometry.axes import Axis, cells_under
 from tiledfusion.geometry.window import Window
 from tiledfusion.readers.rasters import kept_chunks
 from tiledfusion.scene.excerpt import Excerpt, is_empty
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import Raster
+from tiledfusion.survey.account import Kind, Survey, spread_squares
+from tiledfusion.survey.look import survey_of
+from tiledfusion.survey.sites import accounts_of
 
 WHOLE_UP_TO = 2048  # pan pixels a side
 SITE = 512
@@ -23,27 +29,29 @@ SITES_A_SIDE = 4
 MARGIN = 32  # pan pixels of MS read round a site, for the shift
 
 
-def _spans(covered: range, count: int) -> list[range]:
+# The most sites that are added for a kind of ground. Shifts and colours are learnt from land, and
+# the others only count in the scene's levels.
+_SOUGHT = {Kind.LAND: 4, Kind.WATER: 1, Kind.PALE: 1}
+_LEAST_SHARE = 0.01  # of the scene, for those others to be sought
+_ENOUGH = 0.5  # the even sites will do if they have this much of what the added ones would
+
+
+def _site_from(start: int, covered: range) -> range:
+    start = max(min(start, covered.stop - SITE), covered.start)
+    return range(start, min(start + SITE, covered.stop))
+
+
+def _spans(covered: range) -> list[range]:
     if len(covered) <= WHOLE_UP_TO:
         return [covered]
-    starts = set()
-    for index in range(count):
-        # On a multiple of the size, a site lies within one block of most files.
-        start = int(covered.start + (index + 0.5) * len(covered) / count) // SITE * SITE
-        starts.add(min(max(start, covered.start), covered.stop - SITE))
-    return [range(start, start + SITE) for start in sorted(starts)]
+    centres = (covered.start + (k + 0.5) * len(covered) / SITES_A_SIDE for k in range(SITES_A_SIDE))
+    # On a multiple of the size, a site lies within one block of most files.
+    return list(dict.fromkeys(_site_from(int(at) // SITE * SITE, covered) for at in centres))
 
 
-def even_sites(scene: Scene, count: int = SITES_A_SIDE) -> list[Window]:
+def even_sites(scene: Scene) -> list[Window]:
     """Evenly spread windows, or the whole image if it is small."""
-    rows, columns = (_spans(covered, count) for covered in scene.layout.covered)
-    return [Window(*spans) for spans in product(rows, columns)]
-
-
-def _read(scene: Scene, windows: list[Window]) -> list[Excerpt]:
-    with kept_chunks.sampling():
-        excerpts = cluster.compute(*(scene.excerpt(window, MARGIN) for window in windows))
-    return [excerpt for excerpt in excerpts if excerpt.has_values]
+    return [Window(*spans) for spans in product(*map(_spans, scene.layout.covered))]
 
 
 def _any_valid(block: np.ndarray, nodata: float | None) -> np.ndarray:
@@ -60,7 +68,10 @@ def _occupied(raster: Raster, steps: list[int]) -> np.ndarray:
 
 
 def _scan(scene: Scene) -> list[Window]:
-    """Sites among those where both images have a valid pixel. This reads the whole scene."""
+    """Sites among those where both images have a valid pixel. This reads the whole scene.
+
+    It is for valid ground so small that a survey misses it, and would call the scene empty.
+    """
     steps = [math.ceil(SITE / axis.ratio) for axis in scene.layout.axes]
     pan, ms = _occupied(scene.pan, [SITE, SITE]), _occupied(scene.ms, steps)
     windows = []
@@ -72,7 +83,7 @@ def _scan(scene: Scene) -> list[Window]:
         )
         if all(window) and ms[Window(rows, columns).slices].any():
             windows.append(window)
-    return windows[:: max(1, len(windows) // SITES_A_SIDE**2)]
+    return windows[:: max(1, math.ceil(len(windows) / SITES_A_SIDE**2))]
 
 
 def unusual_sites(scene: Scene, excerpts: list[Excerpt]) -> list[list[int]] | None:
@@ -80,8 +91,7 @@ def unusual_sites(scene: Scene, excerpts: list[Excerpt]) -> list[list[int]] | No
     windows = [excerpt.pan_window for excerpt in excerpts]
     if set(windows) <= set(even_sites(scene)):
         return None
-    kept = windows[:: math.ceil(len(windows) / SITES_A_SIDE**2)]
-    return [[*window.corner, *window.shape] for window in kept]
+    return [[*window.corner, *window.shape] for window in windows]
 
 
 def recorded_sites(scene: Scene, calibration: Calibration) -> list[Window]:
@@ -90,17 +100,101 @@ def recorded_sites(scene: Scene, calibration: Calibration) -> list[Window]:
     return [Window.of(height, width, top, left) for top, left, height, width in calibration.sites]
 
 
-def read_sample(scene: Scene, is_enough: Callable[[list[Excerpt]], bool]) -> list[Excerpt]:
-    """The usual sites, and more where those have too little valid or textured ground."""
-    first = even_sites(scene)
-    excerpts = _read(scene, first)
-    if len(first) > 1 and not (excerpts and is_enough(excerpts)):
-        more = [window for window in even_sites(scene, 2 * SITES_A_SIDE) if window not in first]
-        excerpts += _read(scene, more)
-        excerpts = excerpts or _read(scene, _scan(scene))
-    if not excerpts:
+@dataclass(frozen=True)
+class Sample:
+    """What was read of a scene."""
+
+    excerpts: list[Excerpt]
+    # Each one's share of the scene, if they differ: sites that were sought out stand for less.
+    weights: list[float] | None = None
+
+
+def _with_values(excerpts: Iterable[Excerpt]) -> list[Excerpt]:
+    return [excerpt for excerpt in excerpts if excerpt.has_values]
+
+
+def _read(scene: Scene, windows: list[Window], *others: Delayed) -> tuple[Any, ...]:
+    with kept_chunks.sampling():
+        return cluster.compute(*(scene.excerpt(window, MARGIN) for window in windows), *others)
+
+
+def _cells_to_survey(scene: Scene) -> Window:
+    """The whole MS, unless most of it lies beside the pan."""
+    whole, used = (
+        Window.of(*scene.ms.data.shape[1:]),
+        cells_under(scene.layout.axes, scene.layout.covered),
+    )
+    return whole if 2 * math.prod(used.shape) > math.prod(whole.shape) else used
+
+
+def _sites_of(scene: Scene, survey: Survey, kind: Kind) -> list[Window]:
+    """Sites that are full of a kind of ground."""
+    covered, surveyed = scene.layout.covered, _cells_to_survey(scene)
+    centres, inside = [], []
+    for index, cells in enumerate((survey.rows, survey.columns)):
+        positions = scene.layout.axes[index].ms_centres()[surveyed[index].start + cells]
+        centres.append(positions.astype(int))
+        inside.append((positions >= covered[index].start) & (positions < covered[index].stop))
+    wanted = survey.account.typical_of(kind) & np.outer(*inside)
+    corners = spread_squares(centres[0], centres[1], wanted, SITE, _SOUGHT[kind])
+    return list(dict.fromkeys(Window(*map(_site_from, corner, covered)) for corner in corners))
+
+
+def _completed(scene: Scene, even: list[Excerpt], survey: Survey) -> Sample:
+    """The even sites, and others for the kinds of ground that they miss."""
+    ground = max(np.sum(survey.kinds > Kind.CONSTANT), 1)
+    shares = {kind: survey.account.typical_of(kind).sum() / ground for kind in _SOUGHT}
+    offered = {
+        kind: _sites_of(scene, survey, kind)
+        for kind in _SOUGHT
+        if kind == Kind.LAND or shares[kind] > _LEAST_SHARE
+    }
+    usual = [excerpt.pan_window for excerpt in even]
+    unread = [site for site in dict.fromkeys(chain(*offered.values())) if site not in usual]
+    others = _with_values(_read(scene, unread))
+    if not (even and others):
+        return Sample(even + others)
+
+    # The survey only proposes. What a site holds is judged on its own pixels.
+    sites = usual + [excerpt.pan_window for excerpt in others]
+    accounts = dict(zip(sites, accounts_of(even + others), strict=True))
+
+    def amount(kind: Kind, among: list[Window]) -> int:
+        return sum(accounts[site].typical_of(kind).sum() for site in among if site in accounts)
+
+    def share(kind: Kind, among: list[Window]) -> float:
+        ground = sum(np.sum(accounts[site].kinds > Kind.CONSTANT) for site in among)
+        return amount(kind, among) / max(ground, 1)
+
+    added: dict[Window, float] = {}
+    for kind, proposed in offered.items():
+        if amount(kind, usual) < _ENOUGH * amount(kind, proposed):
+            new = [site for site in proposed if site in accounts and site not in usual]
+            # They stand for as much of the scene as brings their kind up to its share.
+            before, gain = share(kind, usual), share(kind, new) - share(kind, usual)
+            weight = np.clip((shares[kind] - before) / gain, 0, 1) if gain > 0 else 0
+            added |= {site: added.get(site, 0) + float(weight) / len(new) for site in new}
+    if not added:
+        return Sample(even)
+    excerpts = even + [excerpt for excerpt in others if excerpt.pan_window in added]
+    rest = max(1 - sum(added.values()), 0) / len(even)
+    return Sample(excerpts, [added.get(excerpt.pan_window, rest) for excerpt in excerpts])
+
+
+def read_sample(scene: Scene) -> Sample:
+    """Evenly spread sites, and more where a survey finds ground that those miss."""
+    sites = even_sites(scene)
+    if len(sites) == 1:
+        sample = Sample(_with_values(_read(scene, sites)))
+    else:
+        look = survey_of(scene.ms.window(_cells_to_survey(scene)))
+        *even, survey = _read(scene, sites, look)  # together, so that they share their blocks
+        sample = _completed(scene, _with_values(even), survey)
+        if not sample.excerpts:
+            sample = Sample(_with_values(_read(scene, _scan(scene))))
+    if not sample.excerpts:
         raise EmptyScene(
             f"No valid pixel is shared by the {scene.pan.label} and the {scene.ms.label}: the "
             "scene is all nodata. Check the nodata value."
         )
-    return excerpts
+    return sample

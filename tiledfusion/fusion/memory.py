@@ -1,8 +1,10 @@
 """Chooses a tile size and a number of workers that fit in a memory limit."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from tiledfusion.calibration.sample import recorded_sites
 from tiledfusion.engine.batches import STRIP
 from tiledfusion.errors import InputError
 from tiledfusion.fusion.task import Job
@@ -13,7 +15,6 @@ from tiledfusion.scene.pair import Scene
 _TILES = (1024, 768, 512, 256)
 _LIBRARIES = 380e6  # bytes, with the compiler and the calibration's sample
 _CHAIN = (24, 10)  # bytes a pixel for the warps: shared, and added by each band
-_STATISTICS = 2048**2  # pixels, at most
 _BYTES_A_TILE = 30e3  # of graph
 _ROWS_KEPT, _KEPT_A_WORKER = 2, 4  # fused tiles, on the way to a map
 
@@ -48,7 +49,8 @@ def _estimate(scene: Scene, job: Job, tiles: TilePlan, workers: int) -> float:
         inputs += rows * max(strip / ratio, data.chunksize[2]) * len(data) * data.dtype.itemsize
     sample = 0
     if job.method.needs_statistics and job.method.reads_sample:
-        sample = min(scene.pan.data.size, _STATISTICS) * (8 + 14 * count)
+        sites = recorded_sites(scene, job.calibration)
+        sample = sum(math.prod(site.shape) for site in sites) * (8 + 14 * count)
     tile_count = tiles.counts[0] * tiles.counts[1]
     return (
         _LIBRARIES
