@@ -71,3 +71,11 @@ def test_an_empty_band_does_not_speak_for_the_others(position):
     with pytest.warns(tf.TiledFusionWarning, match=f"Band {position + 1} matches the pan poorly"):
         found = tf.calibrate(*pair(pan, np.insert(ms, position, 0, axis=0), nodata=0))
     assert mean_shift(found) == pytest.approx((3, -2), abs=0.1)
+
+
+@needs_data
+def test_a_detectors_stripes_on_the_sea_are_no_drift():
+    images = tf.open_scene(*(DATA / "landsat7-pairs" / f"{name}34.tif" for name in ("pan", "ms")))
+    with pytest.warns(tf.TiledFusionWarning) as notices:
+        tf.calibrate(*images)
+    assert not [notice for notice in notices if "--shift local" in str(notice.message)]

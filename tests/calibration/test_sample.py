@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from support.composed import composed
 from support.scenes import degrade, ground, pair, rmse
 
 import tiledfusion as tf
@@ -55,3 +56,12 @@ def test_a_cloud_between_the_even_sites_counts_in_the_peak():
         cloud = image[..., 2048 // ratio : 3072 // ratio]
         cloud[:] = np.random.default_rng(ratio).normal(9000, 5, cloud.shape)
     assert tf.calibrate(*pair(*images)).peak == pytest.approx(9000, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("beside", "share"), [("swell", 0.4), ("cloud", 0.2), ("swell", 0.02), ("snow", 0.01)]
+)
+def test_the_shift_is_the_lands_whatever_moves_beside_it(beside, share):
+    scene = composed(12, side=4096, beside=beside, share=share, land_folder=None)
+    found = tf.calibrate(*scene.images)
+    assert np.allclose([band.shift for band in found.bands], scene.shifts, atol=0.2)

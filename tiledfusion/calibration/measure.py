@@ -17,6 +17,8 @@ from tiledfusion.calibration.record import BandCalibration, Calibration
 from tiledfusion.calibration.registration.clouds import (
     find_clouds,
     ground_spread,
+    moves_beside_land,
+    only,
 )
 from tiledfusion.calibration.registration.estimate import LEAST_TRUST, Estimate
 from tiledfusion.calibration.registration.repetition import NO_REPEAT, Repeat, measure_repeat
@@ -29,6 +31,8 @@ from tiledfusion.geometry.taps import sigma_of_mtf
 from tiledfusion.scene.bands import bands_of
 from tiledfusion.scene.excerpt import Excerpt
 from tiledfusion.scene.pair import Scene
+from tiledfusion.survey.account import Kind
+from tiledfusion.survey.sites import accounts_of
 
 _USUAL_MTF = 0.3
 
@@ -59,7 +63,11 @@ def _measure_geometry(scene: Scene, sample: Sample, known: Known, progress: bool
     excerpts = without_collars(scene, sample.excerpts)
     levelled, saturation = _measure_levels(scene, excerpts, sample.weights)
     repeat = levelled.repeat or NO_REPEAT
-    rough = RoughMatch(excerpts, repeat)
+    land = [account.kinds == Kind.LAND for account in accounts_of(excerpts)]
+    rough = RoughMatch(excerpts, land, repeat)
+    if moves_beside_land(rough):
+        excerpts = list(map(only, excerpts, land))
+        rough = RoughMatch(excerpts, land, repeat)
     screen = find_clouds(rough)
     clear = [screen.applied_to(excerpt) for excerpt in excerpts] if screen else excerpts
     ground = Ground(clear, saturation, repeat)

@@ -24,7 +24,13 @@ _LEAST_JUMP = 0.3  # original MS samples; on clear ground a rough match errs by 
 _LEAST_CONTRAST = 1.3  # cloud over ground; Landsat's counts have a large offset, so it is low
 _CLEAR_CONTRAST = 1.8  # for a jump of under twice the least, which chance can give
 _LEAST_SAMPLES = 50  # for a failure to match to mean something
+_LEAST_SQUARES = 4  # for a median of their shifts to mean something
 _BORDER = 3  # MS pixels on either side of a cloud's outline
+
+
+def only(excerpt: Excerpt, kept: NDArray) -> Excerpt:
+    """The excerpt with these MS samples alone."""
+    return replace(excerpt, present=[both(present, kept) for present in excerpt.present])
 
 
 @dataclass(frozen=True)
@@ -41,7 +47,7 @@ class CloudScreen:
         """The excerpt without the MS samples that have cloud in either image."""
         pan, ms, _ = coarse_pair(excerpt)
         clear = ~self.covers(brightness(pan), brightness(ms))
-        return replace(excerpt, present=[both(present, clear) for present in excerpt.present])
+        return only(excerpt, clear)
 
 
 def _jump(ground: Peaks, bright: Peaks) -> float | None:
@@ -83,11 +89,29 @@ def _candidate_screens(rough: RoughMatch) -> list[CloudScreen]:
     return [CloudScreen(float(sorted_pan[rank]), float(sorted_ms[rank])) for rank in limits]
 
 
+def _least_jump(rough: RoughMatch) -> float:
+    return _LEAST_JUMP * np.multiply(rough.ratios, rough.repeat).max()
+
+
+def _clear_shifts(peaks: Peaks, least_samples: int = 3 * _LEAST_SAMPLES) -> NDArray:
+    return peaks.shifts[peaks.found & peaks.is_unique & (peaks.samples >= least_samples)]
+
+
+def moves_beside_land(rough: RoughMatch) -> bool:
+    """Whether the water or the pale ground has a shift of its own, as swell and cloud do."""
+    if not (rough.valid & ~rough.is_land).any():
+        return False
+    land, other = (_clear_shifts(rough.peaks(part)) for part in (rough.is_land, ~rough.is_land))
+    if min(len(land), len(other)) < _LEAST_SQUARES:
+        return False
+    return bool(np.hypot(*(np.median(other, 0) - np.median(land, 0))) > _least_jump(rough))
+
+
 def find_clouds(rough: RoughMatch) -> CloudScreen | None:
     """None if what is bright moves with the ground."""
     if not rough.valid.any():
         return None
-    least_jump = _LEAST_JUMP * np.multiply(rough.ratios, rough.repeat).max()
+    least_jump = _least_jump(rough)
     screens = _candidate_screens(rough)
     masks = [screen.covers(rough.pan_brightness, rough.ms_brightness) for screen in screens]
     brighter_masks = [*masks[1:], np.zeros_like(rough.valid)]
@@ -107,14 +131,12 @@ def find_clouds(rough: RoughMatch) -> CloudScreen | None:
 
 def ground_spread(rough: RoughMatch, screen: CloudScreen | None, band_shifts: NDArray) -> float:
     """How far the ground's shift strays from its median, in pan pixels; 0 if one shift will do."""
-    clear = rough.valid
+    clear = rough.is_land
     if screen:
-        clear = ~screen.covers(rough.pan_brightness, rough.ms_brightness)
-    peaks = rough.peaks(clear)
+        clear = clear & ~screen.covers(rough.pan_brightness, rough.ms_brightness)
     # Narrow gaps between clouds are mostly fringe and shadow, which move with the cloud.
-    least_samples = _LEAST_SAMPLES * (7 if screen else 3)
-    shifts = peaks.shifts[peaks.found & (peaks.samples >= least_samples)]
-    if len(shifts) < 4:
+    shifts = _clear_shifts(rough.peaks(clear), _LEAST_SAMPLES * (7 if screen else 3))
+    if len(shifts) < _LEAST_SQUARES:
         return 0.0
     distances = np.hypot(*(shifts - np.median(shifts, axis=0)).T)
     # A slope moves much of the scene a little, and a hill a little of it far.

@@ -20,6 +20,7 @@ _MOST_SQUARES = 128
 _HIGH_PASS, _LOCAL_WINDOW = 1.0, 1.2  # standard deviations, in original MS samples
 _LEAST_SIGNIFICANCE = 4.5  # standard deviations of a chance correlation
 _LEAST_CORRELATION = 0.25
+_MOST_RIVAL = 0.7  # of the peak; a detector's stripes over the sea reach 0.9
 
 
 def _pan_at_ms_pixels(excerpt: Excerpt, image: NDArray) -> NDArray:
@@ -88,30 +89,38 @@ class Peaks:
     shifts: NDArray  # (square, dy or dx), in pan pixels
     correlations: NDArray
     samples: NDArray  # how many original MS samples were compared
+    rivals: NDArray  # the best correlation away from the peak
 
     @property
     def found(self) -> NDArray:
         significance = self.correlations * np.sqrt(self.samples)
         return (significance > _LEAST_SIGNIFICANCE) & (self.correlations > _LEAST_CORRELATION)
 
+    @property
+    def is_unique(self) -> NDArray:
+        """Stripes and waves match at many shifts, and chance picks the best of them."""
+        return self.rivals < _MOST_RIVAL * self.correlations
+
 
 class RoughMatch:
-    """Images are (square, MS row, MS column)."""
+    """Images are (square, MS row, MS column). `land` says where each excerpt's MS shows land."""
 
-    def __init__(self, excerpts: Sequence[Excerpt], repeat: Repeat) -> None:
+    def __init__(
+        self, excerpts: Sequence[Excerpt], land: Sequence[NDArray], repeat: Repeat
+    ) -> None:
         self.repeat = repeat
         self.ratios = (excerpts[0].axes[0].ratio, excerpts[0].axes[1].ratio)
         layers = []
-        for excerpt in excerpts:
+        for excerpt, is_land in zip(excerpts, land, strict=True):
             pan, ms, valid = coarse_pair(excerpt)
-            layers.append(np.stack([pan, ms, brightness(pan), brightness(ms), valid]))
+            layers.append(np.stack([pan, ms, brightness(pan), brightness(ms), is_land, valid]))
         shape = [
             min(round(_SQUARE * repeat[axis]), *(stack.shape[axis + 1] for stack in layers))
             for axis in range(2)
         ]
         squares = np.concatenate([_cut_into_squares(stack, shape) for stack in layers], axis=1)
-        pan, ms, self.pan_brightness, self.ms_brightness, valid = _thinned(squares)
-        self.valid = valid > 0
+        pan, ms, self.pan_brightness, self.ms_brightness, is_land, valid = _thinned(squares)
+        self.valid, self.is_land = valid > 0, is_land > 0
 
         reaches = [
             min(math.ceil(CAPTURE_RANGE / ratio) + 1, size // 2)
@@ -133,7 +142,12 @@ class RoughMatch:
         counts = chosen.sum(axis=(1, 2))
         scores = np.maximum(sums[:, rows][:, :, columns], 0) / np.maximum(counts, 1)[:, None, None]
         shifts, _ = capture(scores * scores, self.ratios)
-        return Peaks(shifts, scores.max(axis=(1, 2)), counts / math.prod(self.repeat))
+        down, across = (
+            np.abs(offsets - shifts[:, axis, None] / self.ratios[axis]) > 2 * self.repeat[axis]
+            for axis, offsets in enumerate(self._offsets)
+        )
+        rivals = (scores * (down[:, :, None] | across[:, None])).max(axis=(1, 2))
+        return Peaks(shifts, scores.max(axis=(1, 2)), counts / math.prod(self.repeat), rivals)
 
 
 def _cut_into_squares(layers: NDArray, shape: Sequence[int]) -> NDArray:
