@@ -41,6 +41,7 @@ CHANGES = {
     "resolution": 2,
     "units": "radiance",
     "stretch": True,
+    "limits": (0, 2000),
     "dtype": "float32",
     "method": "brovey",
     "param": {"mu": 9},
@@ -63,6 +64,7 @@ SETTINGS = {
     "geoid": {"height": 150},
     "units": {"dtype": "float32"},
     "stretch": {"bands": "3,2,1"},
+    "limits": {"stretch": True},
     "param": {"method": "nlvd"},
 }
 

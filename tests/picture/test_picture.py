@@ -1,8 +1,11 @@
+import json
+
 import dask
 import matplotlib
 import numpy as np
 import pytest
 import rasterio
+import xarray as xr
 from numpy.testing import assert_array_equal
 from support import acquisitions, scenes, skies
 
@@ -68,7 +71,8 @@ def test_cloud_does_not_darken_the_land(share, size, grain):
     cloudy = ground + cover * (3500 + 250 * skies.smooth_noise(cover.shape, grain, 1) - ground)
     clear, clouded = (tf.stretch(image_of(pixels)).to_numpy() for pixels in (ground, cloudy))
     assert np.median(clouded[:, cover == 0]) == pytest.approx(np.median(clear), abs=20)
-    assert clouded[:, cover > 0.8].min() > 240
+    assert clouded[:, cover > 0.8].min() > 200
+    assert clouded[0, cover == 1].std() > 1
 
 
 @pytest.mark.parametrize(("fill", "nodata"), [(0, 0), (0, None), (9999, None), (np.nan, None)])
@@ -79,6 +83,41 @@ def test_a_collar_marked_or_not_changes_little(fill, nodata):
     assert abs(picture[:, 150:, 60:] - tf.stretch(image_of(ground)).astype(int)).mean() < 4
     is_marked = nodata is not None or np.isnan(fill)
     assert_array_equal(picture == 0, is_marked & ~(collared[:3] > 0))
+
+
+def test_limits_are_black_and_white_in_the_image_s_own_values():
+    ramp = np.tile(np.arange(0, 1201, 10.0), (3, 2, 1))
+    picture = tf.stretch(ramp, limits=[(100, 1100), (0, 600), (600, 1200)]).to_numpy()[:, 0]
+    for band, (low, high) in zip(picture, [(10, 110), (0, 60), (60, 120)], strict=True):
+        assert (band[: low + 1] == 1).all() and (band[high:] == 255).all()
+        assert (np.diff(band[low : high + 1].astype(int)) > 0).all()
+    for other in (ramp.astype("uint16"), ramp.astype("float32")):
+        assert_array_equal(tf.stretch(other, limits="3,997"), tf.stretch(ramp, limits=(3, 997)))
+
+
+def test_a_recorded_curve_keeps_its_bytes():
+    """By the formula of the guide, worked out apart."""
+    shares = np.linspace(0, 1, 41)
+    steep = shares / (shares**1.7 + 0.05**1.7) ** (1 / 1.7)
+    curve = {"format": 1, "limits": [[0, 1]] * 3, "knee": 0.05, "units": "counts"}
+    earlier = xr.DataArray(attrs={"tiledfusion": json.dumps({"curve": curve})})
+    expected = 1 + 254 * (0.3 * shares + 0.7 * steep / steep[-1])
+    assert abs(tf.stretch(shares[None], limits=earlier).to_numpy() - expected).max() < 0.6
+    for change, words in [({"format": 2}, "later release"), ({"knee": 0}, "damaged")]:
+        earlier.attrs["tiledfusion"] = json.dumps({"curve": curve | change})
+        with pytest.raises(tf.InputError, match=words):
+            tf.stretch(shares[None], limits=earlier)
+
+
+def test_a_lazy_picture_gives_its_curve_to_another(fused, out):
+    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed")):
+        first = tf.stretch(fused)
+        alike = tf.stretch(fused.where(fused.x < fused.x[40], 9000), limits=first)
+    assert_array_equal(alike[:, :, :40], first[:, :, :40])
+    with pytest.raises(tf.InputError, match="in counts, but this image holds reflectance"):
+        tf.stretch(tf.to_units(fused, "reflectance"), limits=first)
+    given = tf.stretch(fused, limits=(0, 3000))
+    assert_array_equal(tf.stretch(fused, limits=tf.write(given, out)), given)
 
 
 def test_constant_empty_and_tiny_images():
@@ -97,7 +136,7 @@ def test_a_large_image_is_sampled_in_a_bounded_number_of_chunks():
 
     zeros = dask.array.zeros((3, 20000, 20000), chunks=(3, 256, 256))
     tf.stretch(zeros.map_blocks(noise, meta=np.empty((0, 0, 0))))[:, :9, :9].compute()
-    assert len(read) <= 26
+    assert len(read) <= 32**2 + 1  # of 6241: the survey has 16 × 16 squares of 512 pixels
 
 
 @pytest.mark.parametrize("step", [tf.stretch, lambda image: tf.to_units(image[:3], "reflectance")])

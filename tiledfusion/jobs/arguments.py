@@ -142,6 +142,13 @@ def units(option: str, value: str) -> str:
     return value
 
 
+def limits(_option: str, value: Any) -> Any:
+    from tiledfusion.picture.limits import PendingCurve, given_curve, in_units
+
+    curve = in_units(given_curve(value), "counts")
+    return curve.computed() if isinstance(curve, PendingCurve) else curve
+
+
 def bbox(option: str, value: Numbers) -> Any:
     from tiledfusion.mapping.ortho.map_grid import checked_bbox
 

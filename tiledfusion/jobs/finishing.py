@@ -10,7 +10,6 @@ import xarray as xr
 from numpy.typing import DTypeLike
 from shapely import affinity
 
-from tiledfusion.calibration.companions import Selection
 from tiledfusion.errors import InputError, notify
 from tiledfusion.fusion.pansharpen import storage_for
 from tiledfusion.geometry.grid import Grid
@@ -21,7 +20,8 @@ from tiledfusion.mapping.area.cutting import cut_to
 from tiledfusion.mapping.ground.sensor_model import Placement
 from tiledfusion.mapping.ortho.map_plan import MapPlan
 from tiledfusion.mapping.ortho.orthorectify import on_map
-from tiledfusion.picture.stretch import scene_curve, stretched
+from tiledfusion.picture.stretch import stretched
+from tiledfusion.picture.tone_curve import Curve
 from tiledfusion.radiometry.units import check_units, to_units
 from tiledfusion.scene.acquisition import facts_of
 from tiledfusion.scene.bands import bands_of
@@ -130,6 +130,8 @@ class Finishing:
             record["units"] = self._options.physical_units
         if self._options.stretch:
             record["stretch"] = True
+        if self._options.limits:
+            record["limits"] = self._options.limits.record
         return record
 
     def notice_if_off_map(self) -> None:
@@ -141,25 +143,27 @@ class Finishing:
             state += f", and the area is placed as if at {ground_height(self._scene):.0f} m"
         notify(f"{state}. To put it on one, add --ortho{', best with --dem' * bool(grid.rpcs)}.")
 
-    def applied_to(self, fused: xr.DataArray, selection: Selection) -> xr.DataArray:
-        """The lazy output, from the fusion of `region` that `fused_as` describes."""
+    def applied_to(self, fused: xr.DataArray, curve: Curve | None) -> xr.DataArray:
+        """The lazy output, from the fusion of `region` that `fused_as` describes.
+
+        A picture without a `curve` fits its own when it is computed.
+        """
         if not self.record:
             return fused
         image = on_map(Raster.of(fused, "result"), self.map) if self.map else fused
         if self._changes_values:
-            image = self._with_final_values(image, selection)
+            image = self._with_final_values(image, curve)
         if self._outline is not None:
             image = cut_to(image, self._outline, self.storage)
         image = image.assign_attrs(
-            {PROVENANCE: json.dumps(json.loads(fused.attrs[PROVENANCE]) | self.record)}
+            {PROVENANCE: json.dumps(json.loads(image.attrs[PROVENANCE]) | self.record)}
         )
         image.encoding[SOURCE_FILES] = [*fused.encoding[SOURCE_FILES], *self.files]
         return image
 
-    def _with_final_values(self, image: xr.DataArray, selection: Selection) -> xr.DataArray:
+    def _with_final_values(self, image: xr.DataArray, curve: Curve | None) -> xr.DataArray:
         """From counts in float32 to the output's type. This is the only rounding."""
         if self._options.stretch:
-            curve = scene_curve(selection.fused_scene, selection.calibration)
             return stretched(Raster.of(image, "result"), [1, 2, 3], curve)
         if self._options.physical_units:
             return to_units(image, self._options.physical_units, dtype=self.storage.dtype)

@@ -18,6 +18,7 @@ from tiledfusion.jobs.request import Request
 from tiledfusion.jobs.scheduling import running_on
 from tiledfusion.mapping.area.area import Aoi
 from tiledfusion.mapping.terrain.height_raster import HeightSource
+from tiledfusion.picture.limits import Limits
 from tiledfusion.writers.destination import check_is_no_folder_name, clear_beside_link, target_of
 from tiledfusion.writers.format_choice import Format
 from tiledfusion.writers.workspace.store import as_returned
@@ -49,6 +50,7 @@ def fuse(
     aoi: Aoi | None = None,
     units: str = "counts",
     stretch: bool = False,
+    limits: Limits | None = None,
     save_calibration: PathLike | None = None,
     dtype: DTypeLike | None = None,
     tile: int | None = None,
@@ -99,6 +101,9 @@ def fuse(
         "counts", "radiance" or "reflectance", as for `to_units`.
     stretch
         Make an 8-bit picture, in natural colour or of the three `bands`.
+    limits
+        The picture's black and white in the product's counts, as (low, high) once or for each
+        band; or an earlier picture, to get exactly its stretch.
     dtype
         The output's data type: by default the MS's, or float32 for radiance and reflectance.
     tile, halo

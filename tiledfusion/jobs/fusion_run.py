@@ -23,6 +23,8 @@ from tiledfusion.jobs.finishing import Finishing
 from tiledfusion.jobs.options import Options
 from tiledfusion.jobs.request import Request
 from tiledfusion.methods import find_method
+from tiledfusion.picture.stretch import scene_curve
+from tiledfusion.picture.tone_curve import Curve
 from tiledfusion.readers.rasters import kept_chunks
 from tiledfusion.scene.bands import bands_of
 from tiledfusion.scene.data_types import WORKING
@@ -39,7 +41,12 @@ from tiledfusion.writers.finished import finished_provenance
 from tiledfusion.writers.format_choice import Format
 from tiledfusion.writers.run import write_raster
 from tiledfusion.writers.workspace import revisions, workspace
-from tiledfusion.writers.workspace.identity import FIRST_INPUTS, IS_CORRECTED, OPTIONAL_STEPS
+from tiledfusion.writers.workspace.identity import (
+    CURVE_KEY,
+    FIRST_INPUTS,
+    IS_CORRECTED,
+    OPTIONAL_STEPS,
+)
 from tiledfusion.writers.workspace.image import Description, Parts
 from tiledfusion.writers.workspace.store import Location, as_returned
 
@@ -81,6 +88,7 @@ class FusionRun:
         self._region = self._finishing.region
         self._files = [*request.files, *self._finishing.files]
         self._resumed_calibration: Calibration | None = None
+        self._resumed_curve: Curve | None = None
         if options.save_calibration:
             inputs = [name for name in self._files if name != str(request.calibration_file)]
             target = target_of(options.save_calibration)
@@ -124,6 +132,13 @@ class FusionRun:
         if options.save_calibration:
             selection.fused_calibration.save(as_returned(target_of(options.save_calibration)))
         return selection
+
+    @cached_property
+    def _curve(self) -> Curve | None:
+        """A picture's. None also if the output exists, since then no tile is made."""
+        if not self._options.stretch or (self._output and self._output.may_be_finished):
+            return None
+        return self._options.limits or self._resumed_curve or scene_curve(self._scene)
 
     @cached_property
     def _plan(self) -> Plan:
@@ -212,7 +227,7 @@ class FusionRun:
             self._selection.outputs,
             self._region,
         )
-        return Raster.of(self._finishing.applied_to(fused, self._selection), "result")
+        return Raster.of(self._finishing.applied_to(fused, self._curve), "result")
 
     def write(self, on_tile: Watcher | None = None) -> bool:
         """Returns False if the output was complete already. `on_tile` gets the share written."""
@@ -223,6 +238,8 @@ class FusionRun:
         if output.resume and (provenance := workspace.resumable_provenance(output.path, identity)):
             # Measured on another kind of CPU, it could differ in its last digit.
             self._resumed_calibration = Calibration.from_json(provenance)
+            if record := json.loads(provenance).get(CURVE_KEY):
+                self._resumed_curve = Curve.from_record(record, str(output.path))
         elif output.may_be_finished:
             self._resumed_calibration = self._finished_calibration(output.path)
 
@@ -254,5 +271,7 @@ class FusionRun:
     def overview(self, parts: Parts | None = None) -> overview.RunSummary:
         calibration = self._selection.fused_calibration
         facts = overview.facts(self._scene, calibration, self._method, self._plan, self._finishing)
+        if self._curve:
+            facts["output"][CURVE_KEY] = self._curve.record
         on_cluster = cluster.active_client() is not None
         return overview.RunSummary(facts, overview.summary(facts, calibration, on_cluster, parts))

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from click import Choice, FloatRange, IntRange
 
-from tiledfusion.errors import notify
+from tiledfusion.errors import InputError, notify
 from tiledfusion.jobs import arguments, text_forms
 
 if TYPE_CHECKING:
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from tiledfusion.mapping.ground.frames import Bounds
     from tiledfusion.mapping.ortho.map_grid import PixelSize
     from tiledfusion.mapping.terrain.height_raster import HeightSource
+    from tiledfusion.picture.tone_curve import Curve
     from tiledfusion.writers.workspace.store import Location
 
 
@@ -196,6 +197,12 @@ class Options:
         "and blue.",
         default=False,
     )
+    limits: Curve | None = _values(
+        "With --stretch, the product's counts to show as black and white, once or for each band. "
+        "Or an earlier picture, to get exactly its stretch. By default they are measured.",
+        metavar="LOW,HIGH[:...]|PICTURE",
+        read=arguments.limits,
+    )
     dtype: DTypeLike | None = _values(
         "The output's data type, such as uint16 or float32. By default the MS's, or float32 for "
         "radiance and reflectance. Counts are rounded and clipped to it, never stretched.",
@@ -309,6 +316,8 @@ class Options:
 
         values = {name: DECLARATIONS[name].checked(name, value) for name, value in given.items()}
         options = cls(**values, area=Area.of(values.get("bbox"), values.get("aoi")))
+        if options.limits and not options.stretch:
+            raise InputError("--limits sets a picture's black and white. Add --stretch.")
         if options.stretch and (units := options.units) != "counts":
             notify(f"A picture has no units, so with --stretch, --units {units} changes nothing.")
         return options

@@ -12,6 +12,7 @@ from tiledfusion.jobs.finishing import Finishing
 from tiledfusion.methods.base import Method
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import Raster
+from tiledfusion.writers.workspace.identity import CURVE_KEY
 from tiledfusion.writers.workspace.image import Parts
 
 
@@ -88,6 +89,17 @@ def _map_lines(output: dict[str, Any]) -> list[str]:
     return [line]
 
 
+def _stretch_lines(output: dict[str, Any]) -> list[str]:
+    if CURVE_KEY not in output:
+        return []
+    curve = output[CURVE_KEY]
+    limits = ":".join(f"{low:.6g},{high:.6g}" for low, high in curve["limits"])
+    lines = [f"stretch: black and white at {limits} counts, with the knee at {curve['knee']:g}"]
+    if "limits" not in output:
+        lines.append("     to stretch another scene alike, give this one's picture to --limits")
+    return lines
+
+
 def summary(
     facts: dict[str, Any], calibration: Calibration, on_cluster: bool, parts: Parts | None
 ) -> str:
@@ -109,6 +121,7 @@ def summary(
         str(calibration),
         "",
         *_map_lines(facts["output"]),
+        *_stretch_lines(facts["output"]),
         f"plan: {plan['method']} on {where}, {tiles}, with a margin (halo) of {plan['halo']}",
         f"memory: about {plan['memory'] / 1e9:.1f} GB" + " a worker" * on_cluster,
     ]

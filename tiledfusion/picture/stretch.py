@@ -1,8 +1,8 @@
 """`stretch`: three bands as an 8-bit picture."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import product
 from typing import Any
 
 import dask
@@ -11,12 +11,13 @@ import xarray as xr
 from dask.base import tokenize
 from numpy.typing import NDArray
 
-from tiledfusion.calibration.record import Calibration
 from tiledfusion.errors import InputError
+from tiledfusion.fusion.pansharpen import PROVENANCE_VERSION
 from tiledfusion.fusion.scene_sample import SceneSample
-from tiledfusion.geometry.window import Window
 from tiledfusion.graphs.history import layers_of
-from tiledfusion.picture.tone_curve import Curve, fit_curve
+from tiledfusion.picture.fitting import fit_curve
+from tiledfusion.picture.limits import Limits, PendingCurve, given_curve, in_units
+from tiledfusion.picture.tone_curve import CURVE_VERSION, Curve
 from tiledfusion.radiometry.lines import IDENTITY, Radiometry, chained, inverse
 from tiledfusion.scene.acquisition import PICTURE_LEVEL, Line, with_facts
 from tiledfusion.scene.bands import RGB, BandInfo, band_names, bands_of, find_bands
@@ -24,24 +25,31 @@ from tiledfusion.scene.data_types import Storage
 from tiledfusion.scene.excerpt import valid_pixels
 from tiledfusion.scene.labels import with_values
 from tiledfusion.scene.pair import Scene
-from tiledfusion.scene.raster import SCENE_SAMPLE, Image, Raster
+from tiledfusion.scene.raster import PROVENANCE, SCENE_SAMPLE, Image, Raster
+from tiledfusion.survey.account import Survey
+from tiledfusion.survey.look import survey_of
+from tiledfusion.writers.workspace.identity import CURVE_KEY
 
 _STORAGE = Storage(np.dtype(np.uint8), 0)
-_SITE, _SITES_A_SIDE = 256, 5  # the sample of an image that we did not fuse
 _ARITHMETIC = {"add", "sub", "mul", "truediv", "floordiv", "pow"}  # dask's names for its layers
 
 
-def stretch(image: Image, bands: Sequence[str | int] | None = None) -> xr.DataArray:
-    """Make an 8-bit picture, with its contrast set by the land and not by cloud, water or fill.
+def stretch(
+    image: Image, bands: Sequence[str | int] | None = None, *, limits: Limits | None = None
+) -> xr.DataArray:
+    """Make an 8-bit picture that shows the land well, and keeps detail in snow, sand and cloud.
 
     Parameters
     ----------
     image
         Any image of one date. One from `pansharpen` gets the contrast of its whole scene, even
-        after slicing, `orthorectify` or `to_units`. Any other is sampled in up to 25 windows.
+        after slicing, `orthorectify` or `to_units`. Any other is surveyed as it is.
     bands
         The three to show as red, green and blue, by name or by number from 1. By default those
         of an image with three bands, and else natural colour.
+    limits
+        The values of `image` to show as black and white, as (low, high) once or for each band; or
+        an earlier picture or its file, to get exactly its stretch. By default they are measured.
 
     Returns
     -------
@@ -54,7 +62,8 @@ def stretch(image: Image, bands: Sequence[str | int] | None = None) -> xr.DataAr
     >>> picture[:, :800, :800].plot.imshow()  # needs matplotlib
     >>> tf.write(picture, "picture.tif", format="cog", compress="jpeg")
     """
-    return stretched(Raster.of(image, "image"), bands)
+    curve = None if limits is None else given_curve(limits)
+    return stretched(Raster.of(image, "image"), bands, curve)
 
 
 def picture_bands(image: xr.DataArray, wanted: Sequence[str | int] | None = None) -> list[int]:
@@ -77,34 +86,54 @@ def picture_bands(image: xr.DataArray, wanted: Sequence[str | int] | None = None
     )
 
 
-def scene_curve(scene: Scene, calibration: Calibration) -> Curve | None:
-    """Read the calibration's sample, and fit the curve. `scene` has the picture's three bands."""
-    sample = SceneSample.of(scene, calibration)
-    return _lazy_curve(sample.ms, [0, 1, 2], sample.windows, [IDENTITY] * 3).compute()
+def scene_curve(scene: Scene) -> Curve | None:
+    """Survey the MS, and fit the curve. `scene` has the picture's three bands."""
+    return _lazy_curve(scene.ms, [0, 1, 2], [IDENTITY] * 3, "counts").compute()
 
 
 def stretched(
-    raster: Raster, bands: Sequence[str | int] | None = None, curve: Curve | None = None
+    raster: Raster,
+    bands: Sequence[str | int] | None = None,
+    curve: Curve | PendingCurve | None = None,
 ) -> xr.DataArray:
-    """As `stretch`. A `curve` from `scene_curve` is for an image in its scene's counts."""
+    """As `stretch`. Without a `curve`, one is fitted when the picture is computed."""
     positions = picture_bands(raster.array, bands)
     chosen = raster.array.isel(band=positions)
-    if _is_picture(raster.array) and bands is None:
+    if _is_picture(raster.array) and bands is None and curve is None:
         return chosen
-    fitted: Any = curve or _curve_of(raster, positions)
+    sources = Radiometry.of_bands(raster.array)
+    units = _units_of(sources[positions[0]])
+    curve = in_units(curve or PendingCurve(_curve_of(raster, positions), units), units)
     pixels = chosen.data.rechunk({0: -1})
+    known_by = curve.record if isinstance(curve, Curve) else curve.delayed.key
     data = pixels.map_blocks(
         _to_bytes,
         raster.nodata,
-        fitted,
-        name=f"stretch-{tokenize(pixels.name, raster.nodata, curve or fitted.key)}",
+        curve if isinstance(curve, Curve) else curve.delayed,
+        name=f"picture-{tokenize(pixels.name, raster.nodata, known_by)}",
         meta=np.empty((0, 0, 0), np.uint8),
     )
-    sources = Radiometry.of_bands(raster.array)
     labels = [_label(sources[i], colour) for i, colour in zip(positions, RGB, strict=True)]
     picture = with_values(chosen, data, labels, _STORAGE)
-    picture.encoding.pop(SCENE_SAMPLE, None)
+    provenance = json.loads(picture.attrs.get(PROVENANCE, "{}")) or {"format": PROVENANCE_VERSION}
+    if isinstance(curve, Curve):
+        provenance[CURVE_KEY] = curve.record
+        picture.encoding.pop(SCENE_SAMPLE, None)
+    else:
+        provenance.pop(CURVE_KEY, None)
+        picture.encoding[SCENE_SAMPLE] = curve
+    picture.attrs[PROVENANCE] = json.dumps(provenance)
     return picture
+
+
+def _units_of(band: Radiometry) -> str:
+    """What the samples hold, in words."""
+    units, scale, offset = band.facts.converted_to, band.band.scale, band.band.offset
+    if units in ("", "counts"):
+        return "counts"
+    return (
+        units if (scale, offset) == IDENTITY else f"{units} in steps of {scale:g} from {offset:g}"
+    )
 
 
 def _is_picture(image: xr.DataArray) -> bool:
@@ -119,14 +148,6 @@ def _label(source: Radiometry, colour: str) -> BandInfo:
     name = f"{name} as {colour}" if name and name.lower() in set(RGB) - {colour} else name
     facts = replace(source.facts, level=PICTURE_LEVEL, converted_to="", bands={})
     return with_facts([BandInfo(name or colour, colour=colour)], facts)[0]
-
-
-def _spans(size: int) -> list[range]:
-    if size <= _SITE * _SITES_A_SIDE:
-        return [range(size)]
-    centres = ((index + 0.5) * size / _SITES_A_SIDE for index in range(_SITES_A_SIDE))
-    starts = (min(int(centre) // _SITE * _SITE, size - _SITE) for centre in centres)
-    return [range(start, start + _SITE) for start in starts]
 
 
 def _scene_sample(raster: Raster) -> SceneSample | None:
@@ -145,14 +166,13 @@ def _curve_of(raster: Raster, positions: list[int]) -> Any:
     originals = Radiometry.of_bands(sample.ms.array) if sample else []
     names = [band.name for band in originals]
     if sample is None or any(names.count(band.name) != 1 for band in bands):
-        windows = [Window(*spans) for spans in product(*map(_spans, raster.grid.shape))]
-        return _lazy_curve(raster, positions, windows, [IDENTITY] * 3)
+        return _lazy_curve(raster, positions, [IDENTITY] * 3, _units_of(bands[0]))
     in_ms = [names.index(band.name) for band in bands]
     lines = [
         chained(originals[position].line_to("counts"), inverse(band.line_to("counts")))
         for position, band in zip(in_ms, bands, strict=True)
     ]
-    return _lazy_curve(sample.ms, in_ms, sample.windows, lines)
+    return _lazy_curve(sample.ms, in_ms, lines, _units_of(bands[0]))
 
 
 def _natural_gains(bands: list[Radiometry]) -> list[float] | None:
@@ -165,28 +185,28 @@ def _natural_gains(bands: list[Radiometry]) -> list[float] | None:
         return None
 
 
-def _lazy_curve(
-    raster: Raster, positions: list[int], windows: Sequence[Window], lines: list[Line]
-) -> Any:
-    """`lines` lead from the values of `raster` to those that the curve is for."""
+def _lazy_curve(raster: Raster, positions: list[int], lines: list[Line], units: str) -> Any:
+    """`lines` lead from the values of `raster` to the `units` that the curve is for."""
     gains = _natural_gains([Radiometry.of_bands(raster.array)[i] for i in positions])
-    sites = [raster.data[:, *window.slices][positions].rechunk(-1) for window in windows]
-    blocks = [site.to_delayed(optimize_graph=False).item() for site in sites]
-    name = f"curve-{tokenize([site.name for site in sites], raster.nodata, gains, lines)}"
-    return dask.delayed(_fit)(blocks, raster.nodata, gains, lines, dask_key_name=name)
+    shown = sorted(set(positions))  # bands that are not shown have no say
+    is_whole = len(shown) == len(raster.array)
+    survey = survey_of(raster if is_whole else Raster.of(raster.array.isel(band=shown), "image"))
+    settings = [shown.index(position) for position in positions], gains, lines, units
+    name = f"curve-{tokenize(survey.key, settings, CURVE_VERSION)}"
+    return dask.delayed(_fit)(survey, *settings, dask_key_name=name)
 
 
 def _fit(
-    sites: list[NDArray], nodata: float | None, gains: list[float] | None, lines: list[Line]
+    survey: Survey, bands: list[int], gains: list[float] | None, lines: list[Line], units: str
 ) -> Curve | None:
-    curve = fit_curve([np.where(site == nodata, np.nan, site) for site in sites], gains)
+    curve = fit_curve(survey, bands, gains)
     if curve is None:
         return None
-    black, white = (
-        tuple(value * scale + offset for value, (scale, offset) in zip(values, lines, strict=True))
-        for values in (curve.black, curve.white)
+    limits = tuple(
+        (black * scale + offset, white * scale + offset)
+        for (black, white), (scale, offset) in zip(curve.limits, lines, strict=True)
     )
-    return replace(curve, black=black, white=white)
+    return replace(curve, limits=limits, units=units)
 
 
 def _to_bytes(block: NDArray, nodata: float | None, curve: Curve | None) -> NDArray:
@@ -196,8 +216,8 @@ def _to_bytes(block: NDArray, nodata: float | None, curve: Curve | None) -> NDAr
         return _STORAGE.blank(block.shape).copy()
     if curve is None:
         raise InputError(
-            "The image's sample is all nodata, so no contrast can be set. Crop it to its valid "
-            "part before you stretch it."
+            "All that was surveyed of the image is nodata, so no contrast can be set. Crop it to "
+            "its valid part, or give --limits (limits= in Python)."
         )
     picture = np.stack([curve.bytes_of(values, band) for band, values in enumerate(block)])
     if shown is not None:

@@ -26,8 +26,17 @@ Identity = dict[str, Any]
 RUN_TAG = "tiledfusion_run"  # an output's record of its identity, as a digest
 
 # The key of each step after the fusion. Only a run that takes the step has it.
-OPTIONAL_STEPS = {"map": "map or terrain", "area": "area", "units": "units", "stretch": "stretch"}
+OPTIONAL_STEPS = {
+    "map": "map or terrain",
+    "area": "area",
+    "units": "units",
+    "stretch": "stretch",
+    "limits": "limits",
+}
 
+CURVE_KEY = "curve"  # in the provenance of a picture
+
+_ARRAYS = "inputs or parameters"
 _FILES, _LABELS = "input files", "georeferencing or labels"
 
 
@@ -66,7 +75,7 @@ def identity_of_arrays(rasters: list[Raster]) -> Identity:
     """
     array = rasters[0].array
     return {
-        "inputs or parameters": " ".join(raster.data.name for raster in rasters),
+        _ARRAYS: " ".join(raster.data.name for raster in rasters),
         IS_CORRECTED: PROVENANCE in array.attrs or array.encoding.get(IS_READ_DIFFERENTLY, False),
     }
 
@@ -103,6 +112,13 @@ def changes(stored: Identity, identity: Identity) -> list[str]:
     changed += [key for key in OPTIONAL_STEPS.values() if key in stored and key not in now]
     names_the_inputs = any(key.startswith("inputs") for key in changed)
     return [key for key in changed if key != _FILES or not names_the_inputs]
+
+
+def has_earlier_stretch(stored: Identity, provenance: str | None) -> bool:
+    """Whether an interrupted run is a picture of the second release, which had another curve."""
+    if OPTIONAL_STEPS["stretch"] in stored:
+        return CURVE_KEY not in json.loads(provenance or "{}")
+    return stored.get(_ARRAYS, "").startswith("stretch-")  # its dask name for a picture
 
 
 def run_tag(identity: Identity) -> str:
