@@ -96,3 +96,27 @@ def test_the_land_of_a_large_scene_is_neither_white_nor_black(seed):
     land = picture[:, scene.land(window)]
     assert blank_share(land) < 0.1, scene
     assert 50 < np.median(land) < 200, scene
+
+
+def test_the_pale_roofs_of_a_rare_island_are_not_clipped():
+    is_roof = smooth_noise(ISLAND.shape, 4, 5) > 1.3
+    is_land = np.hypot(*(np.indices((SIDE, SIDE)) - 150)) < 16
+    is_roof[144:152, 144:152] = True
+    ground = np.where(is_roof, rippled((1500, 1500, 1500), 0.1, 0), town(400))
+    picture = picture_of(np.where(is_land, ground, rippled(SEA, 0.02, 0)))
+    assert blank_share(picture[:, is_land]) < 0.01
+
+
+def test_a_sea_with_waves_and_shallows_does_not_set_the_exposure():
+    shallows = 1 + 0.25 * smooth_noise(ISLAND.shape, 40, 7).clip(-2, 2)
+    picture = picture_of(np.where(ISLAND, town(900), rippled(SEA, 0, 0.1) * shallows))
+    assert 90 < np.median(picture[:, ISLAND]) < 175
+
+
+def test_flat_patches_of_the_ground_s_own_values_change_little():
+    counts = np.rint(town(40))
+    patched = counts.copy()
+    for number, level in enumerate(range(20, 40)):
+        patched[:, :8, 8 * number : 8 * number + 8] = level
+    plain, other = (tf.stretch(image).to_numpy()[:, 8:].astype(int) for image in (counts, patched))
+    assert abs(plain - other).mean() < 4

@@ -22,9 +22,26 @@ def _shared_detail(places: NDArray) -> NDArray:
     return np.sqrt(np.where(shared > _LEAST_SHARED * whole, shared, 0))
 
 
-def exposed_for(land: NDArray, darkest: NDArray) -> NDArray:
-    """(band, …) values among the (band, place, pixel) `land`, which has NaN for nodata."""
-    places = land[:, np.isfinite(land).all(axis=(0, 2))].astype(float)
+def _whole(places: NDArray) -> NDArray:
+    return places[:, np.isfinite(places).all(axis=(0, 2))].astype(float)
+
+
+def _may_be_land(water: NDArray) -> NDArray:
+    """The places of the survey's water, if they differ as fields do and waves do not.
+
+    Beside broken cloud, land is the smoother and darker ground.
+    """
+    if not water.size or water.shape[2] < 2:
+        return water
+    brightness = water.mean(axis=0)
+    low, high = np.percentile(brightness.mean(axis=1), [25, 75])
+    has_detail = np.mean(_shared_detail(water) > 0) > 0.5
+    return water if has_detail and high - low > np.median(brightness.std(axis=1)) else water[:, :0]
+
+
+def exposed_for(land: NDArray, water: NDArray, darkest: NDArray) -> NDArray:
+    """(band, …) values among a survey's (band, place, pixel) places, with NaN for nodata."""
+    places = np.concatenate([_whole(land), _may_be_land(_whole(water))], axis=1)
     if places.shape[1] == 0 or places.shape[2] < 2:
         return land
     heights = (places - darkest[:, None, None]).mean(axis=0)

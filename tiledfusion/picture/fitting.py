@@ -29,8 +29,15 @@ def _valid(pixels: NDArray) -> NDArray:
 
 
 def _without_fill(pixels: NDArray, fill: NDArray) -> NDArray:
-    """A place on the edge of a collar that is not marked as nodata holds some of it."""
-    is_fill = np.any(list(map(np.isin, pixels, fill)), axis=0)
+    """A place on the edge of an unmarked collar, or of saturation, holds some of it.
+
+    Those have a band's lowest or highest value. Any other constant value is also the ground's.
+    """
+    is_fill = np.zeros(pixels.shape[1:], bool)
+    for band, constants in zip(pixels, fill, strict=True):
+        for end in (np.fmin.reduce(band, axis=None), np.fmax.reduce(band, axis=None)):
+            if end in constants:
+                is_fill |= band == end
     return np.where(is_fill, np.nan, pixels)
 
 
@@ -84,15 +91,18 @@ def fit_curve(survey: Survey, bands: Sequence[int], gains: Sequence[float] | Non
     if not (seen := _valid(pixels[:, kinds != Kind.CONSTANT])).size:
         return None
     darkest, brightest = np.percentile(seen, _EXTREMES, axis=1)
-    land = _valid(exposed_for(pixels[:, kinds == Kind.LAND], darkest))
-    low, high = np.percentile(land, _EXTREMES, axis=1)
+    water = pixels[:, kinds == Kind.WATER]
+    land = _valid(exposed_for(pixels[:, kinds == Kind.LAND], water, darkest))
+    is_upper_half = seen.mean(axis=0) >= np.median(land.mean(axis=0))  # leaves out any sea
+    low = np.percentile(land, _EXTREMES[0], axis=1)
+    high = np.percentile(seen[:, is_upper_half] if is_upper_half.any() else land, _EXTREMES[1], 1)
     darkest, brightest = np.minimum(darkest, low), np.maximum(brightest, high)
     land, spans = land - darkest[:, None], _positive(brightest - darkest)
     grey = _likely_grey(_pale(land), spans) if gains is None else 1 / np.asarray(gains)
 
     # From here on all bands are on one scale: their height above the darkest, in units of `grey`.
     height = max(np.median((land / grey[:, None]).mean(axis=0)), 0)
-    quiet_height = np.mean(_noise(pixels[:, kinds == Kind.WATER]) / grey) / _WATER_NOISE
+    quiet_height = np.mean(_noise(water) / grey) / _WATER_NOISE
     footroom = np.clip(quiet_height - height, _FOOTROOM * height, _MOST_FOOTROOM * height)
     if _is_saturated(fill, seen, spans):  # beyond the first band's limit, colours are false
         top = np.min(_positive(fill.max(axis=1) - darkest) / grey)
