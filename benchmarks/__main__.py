@@ -24,6 +24,7 @@ NAMES = [
     "scaling",
     "simulation",
     "resume",
+    "survey",
     "window",
     "remote",
     "mapping",

@@ -14,20 +14,21 @@ from benchmarks import scenes
 from benchmarks.harness import Setting, table, timed
 from tiledfusion.calibration.sample import SITE, SITES_A_SIDE
 
-SMALL, HUGE = 4096, 200_000
+SMALL, FULL, HUGE = 4096, 40_000, 200_000
+LARGE_BLOCK = 4096
 _RATIO = 4
 
 
-def _sparse_scene(folder: Path, sources: list[Path], side: int) -> list[Path]:
+def _sparse_scene(folder: Path, sources: list[Path], side: int, block: int = 512) -> list[Path]:
     """Files that hold ground only under the window and where the calibration samples."""
     sites = [int((k + 0.5) * side / SITES_A_SIDE) // SITE * SITE for k in range(SITES_A_SIDE)]
     places = [(0, 0, 2048), *((top, left, SITE) for top, left in product(sites, sites))]
-    paths = [folder / f"window-{side}-{name}.tif" for name in ("pan", "ms")]
+    paths = [folder / f"window-{side}-{block}-{name}.tif" for name in ("pan", "ms")]
     for source, path, ratio in zip(sources, paths, (1, _RATIO), strict=True):
         with rasterio.open(source) as dataset:
             profile, pixels = dataset.profile, dataset.read()
         profile.update(height=side // ratio, width=side // ratio, bigtiff="yes", sparse_ok=True)
-        profile.update(tiled=True, blockxsize=512, blockysize=512, compress="deflate")
+        profile.update(tiled=True, blockxsize=block, blockysize=block, compress="deflate")
         with rasterio.open(path, "w", **profile) as dataset:
             for place in places:
                 top, left, size = (value // ratio for value in place)
@@ -58,5 +59,10 @@ def run(setting: Setting) -> None:
         for index, measure in enumerate(["time, s", "CPU time, s", "peak memory, GB"]):
             small, huge = (statistics.median(each[k][index] for each in costs) for k in range(2))
             rows.append([tile, measure, f"{small:.2f}", f"{huge:.2f}", f"{huge / small:.2f}"])
+    files = _sparse_scene(setting.folder, sources, FULL, LARGE_BLOCK)
+    cost = _cost(setting.fuse(files, "--window", "0,0,256,256", "--overwrite"))
+    in_large_blocks = [[1024, f"{LARGE_BLOCK}² of {FULL:,}²", *(f"{value:.2f}" for value in cost)]]
     setting.output.unlink()
     table(["tile", "median of", f"{SMALL:,}²", f"{HUGE:,}²", "ratio"], rows)
+    print()
+    table(["tile", "blocks", "time, s", "CPU time, s", "peak memory, GB"], in_large_blocks)
