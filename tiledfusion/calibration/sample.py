@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from itertools import chain, product
 from typing import Any
@@ -27,6 +28,7 @@ WHOLE_UP_TO = 2048  # pan pixels a side
 SITE = 512
 SITES_A_SIDE = 4
 MARGIN = 32  # pan pixels of MS read round a site, for the shift
+_LARGE_CHUNK = 64 << 20  # bytes. Decoding takes three times that, which each thread would add
 
 
 # The most sites that are added for a kind of ground. Shifts and colours are learnt from land, and
@@ -114,7 +116,11 @@ def _with_values(excerpts: Iterable[Excerpt]) -> list[Excerpt]:
 
 
 def _read(scene: Scene, windows: list[Window], *others: Delayed) -> tuple[Any, ...]:
-    with kept_chunks.sampling():
+    largest = max(
+        math.prod(image.data.chunksize) * image.data.itemsize for image in (scene.pan, scene.ms)
+    )
+    is_one_by_one = largest > _LARGE_CHUNK and not cluster.active_client()
+    with kept_chunks.sampling(), cluster.alone() if is_one_by_one else nullcontext():
         return cluster.compute(*(scene.excerpt(window, MARGIN) for window in windows), *others)
 
 
