@@ -1,11 +1,16 @@
 """The sample holds every kind of ground, wherever it lies. Any notice fails a test."""
 
+import threading
+
+import dask.array as da
 import numpy as np
 import pytest
 from support.composed import composed
 from support.scenes import degrade, ground, pair, rmse
 
 import tiledfusion as tf
+from tiledfusion.calibration import sample
+from tiledfusion.scene.pair import Scene
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::tiledfusion.TiledFusionWarning")]
 
@@ -65,3 +70,26 @@ def test_the_shift_is_the_lands_whatever_moves_beside_it(beside, share):
     scene = composed(12, side=4096, beside=beside, share=share, land_folder=None)
     found = tf.calibrate(*scene.images)
     assert np.allclose([band.shift for band in found.bands], scene.shifts, atol=0.2)
+
+
+def test_a_method_without_ground_to_learn_from_says_so():
+    images = pair(*degrade(np.broadcast_to(SEA, (4, 256, 256)), noise=3))
+    calibration = tf.calibrate(*images, shift="none", sigma=1.7)
+    with pytest.warns(tf.TiledFusionWarning, match="gsa has no ground to learn from"):
+        tf.pansharpen(*images, "gsa", calibration=calibration)
+    for method in ("nlvd-robust", "nlvd", "cubic"):
+        tf.pansharpen(*images, method, calibration=calibration)
+
+
+def test_large_chunks_are_decoded_one_at_a_time(monkeypatch):
+    threads = set()
+
+    def noting_thread(block):
+        threads.add(threading.get_ident())
+        return block
+
+    monkeypatch.setattr(sample, "_LARGE_CHUNK", 1000)
+    _, *images = strip(SEA)
+    lazy = (da.from_array(x, 256).map_blocks(noting_thread, meta=x[:0, :0, :0]) for x in images)
+    assert len(sample.read_sample(Scene.of(*pair(*lazy))).excerpts) > 4
+    assert threads == {threading.get_ident()}

@@ -16,8 +16,9 @@ from tiledfusion.calibration.companions import Selection
 from tiledfusion.calibration.measure import measure
 from tiledfusion.calibration.options import Known, Shift, Sigma
 from tiledfusion.calibration.record import Calibration
+from tiledfusion.calibration.registration.estimate import NO_FIT
 from tiledfusion.engine.overlap import map_tiles
-from tiledfusion.errors import InputError
+from tiledfusion.errors import InputError, notify
 from tiledfusion.fusion.dates import Series, scene_of
 from tiledfusion.fusion.scene_sample import SceneSample
 from tiledfusion.fusion.task import Job
@@ -196,6 +197,7 @@ def fuse_scene(
     """
     if window is not None and window.shape == scene.pan.grid.shape:
         window = None
+    _report_lack_of_ground(method, calibration)
     job = Job(method, calibration, storage or WORKING, outputs=outputs)
     selection = Selection(scene, calibration, outputs)
     plan = plan_tiles(scene, job, tile, halo)
@@ -234,6 +236,20 @@ def fuse_scene(
     fused.attrs[PROVENANCE] = json.dumps(provenance)
     fused.encoding[FUSED_PEAK] = min(_peaks(selection.fused_calibration))
     return fused
+
+
+def _report_lack_of_ground(method: Method, calibration: Calibration) -> None:
+    """The methods that use colours have guesses of their own for such a scene."""
+    if not method.needs_statistics or method.uses_colours or calibration.colours is None:
+        return
+    has_mix = any(band.weight for band in calibration.colours.bands)
+    if not has_mix and all(
+        band.fit is not None and band.fit < NO_FIT for band in calibration.bands
+    ):
+        notify(
+            f"The method {method.name} has no ground to learn from: the bands share no detail with "
+            f"the pan in the scene's sample. Check its colours, or use {DEFAULT_METHOD}."
+        )
 
 
 def _peaks(calibration: Calibration) -> list[float]:

@@ -12,7 +12,7 @@ from tiledfusion.calibration.registration.fitting import Match, capture, correla
 from tiledfusion.calibration.registration.patches import Patches
 
 _LEAST_CELLS = 60
-_NO_FIT, _GOOD_FIT = 0.2, 0.35  # unrelated images score about 0.1
+NO_FIT, _GOOD_FIT = 0.2, 0.35  # unrelated images score about 0.1
 LEAST_TRUST = 0.25
 
 
@@ -26,7 +26,7 @@ class Estimate:
 
 
 def trust_in(fits: NDArray, cells: NDArray) -> NDArray:
-    return np.clip((fits - _NO_FIT) / (_GOOD_FIT - _NO_FIT), 0, 1) * (cells >= _LEAST_CELLS)
+    return np.clip((fits - NO_FIT) / (_GOOD_FIT - NO_FIT), 0, 1) * (cells >= _LEAST_CELLS)
 
 
 def _weighted_median(values: NDArray, weights: NDArray) -> float:
