@@ -63,3 +63,31 @@ def test_no_seam_where_the_statistics_give_way(method):
     tiled = tf.pansharpen(*images, method, calibration=calibration, tile=48)
     whole = sharpened(images, method, calibration=calibration)
     assert tiled.data.npartitions > 2 and scenes.largest_difference(tiled, whole) < 0.1
+
+
+@pytest.mark.parametrize("method", ["gsa", "bth", "brovey", "pca", "bdsd", "pracs", "glp"])
+@pytest.mark.parametrize("town_columns", [0, 90])
+def test_a_clipped_pan_teaches_nothing(method, town_columns):
+    truth = np.where(np.arange(SHAPE[1]) < town_columns, ground(*SHAPE) / 2, surface("snow", 0))
+    pan, ms = map(np.rint, degrade(truth, noise=2))
+    images = pair(pan.clip(0, 2047), ms)
+    calibration = replace(tf.calibrate(*images, **scenes.KNOWN), saturation=2047)
+    fused, cubic = (sharpened(images, by, calibration=calibration) for by in (method, "cubic"))
+    assert scenes.largest_difference(fused[TOWN], cubic[TOWN]) < 0.1
+    if town_columns:
+        alone = sharpened(pair(pan[..., :84], ms[..., :21]), method, **scenes.KNOWN)
+        errors = [rmse(image[..., :70], truth[..., :70], 4) for image in (fused, alone)]
+        assert errors[0] < 1.1 * errors[1]
+
+
+def test_bdsd_does_not_learn_from_a_cloud_that_moved():
+    is_town = np.arange(SHAPE[1]) >= 210
+    truth, later = (np.where(is_town, ground(*SHAPE) / 3, surface("snow", seed)) for seed in (0, 1))
+    images = pair(degrade(truth, noise=2)[0], degrade(later, noise=2)[1])
+    sites = [[0, 0, 64, 96], [0, 96, 64, 96], [0, 224, 64, 96]]
+    calibration = tf.calibrate(*images, **scenes.KNOWN)
+    fused, from_town = (
+        sharpened(images, "bdsd", calibration=replace(calibration, sites=each))
+        for each in (sites, sites[-1:])
+    )
+    assert scenes.largest_difference(fused, from_town) == 0

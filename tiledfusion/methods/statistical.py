@@ -5,6 +5,7 @@ statistics, and beyond it each band takes the pan's detail by a local regression
 sample lies within its own range, so there a method is exactly its published formula.
 """
 
+import math
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -18,6 +19,7 @@ from tiledfusion.kernels.planes import Mask, Plane
 from tiledfusion.methods.base import Method, interpolation_reach, lowpass_reach
 from tiledfusion.methods.statistics import Moments, coarse_bands, combine, least_squares
 from tiledfusion.methods.tile import Band, Tile, masked_mean
+from tiledfusion.scene.excerpt import both
 from tiledfusion.solvers import operators
 
 # How far beyond the sample's range, in widths of that range, the statistics begin to give way and
@@ -25,6 +27,8 @@ from tiledfusion.solvers import operators
 _NEAR, _FAR = 0.1, 0.3
 _LEAST_WIDTH = 1e-3  # of the peak: a flat sample's range, far above float32's rounding
 _LEAST_EXPLAINED = 0.5  # of the blurred pan's variance by the bands; real land gives over 0.8
+_MOST_CLIPPED = 0.01  # of a site's pan; fewer pixels are glints, which the formulas put up with
+_NEARLY_BEST = 0.8  # of the best site's agreement, which on land is 0.8 to 1
 # Filters on the MS grid. The first two together reach as far as the third.
 _DETAIL, _REGRESSION, _FADE = (1, 2, 1), (1, 1, 1, 1, 1), (1, 6, 15, 20, 15, 6, 1)
 _CELLS = len(_FADE) // 2
@@ -64,6 +68,11 @@ class _Look:
 
     def smoothed(self, image: Plane, kernel: tuple[int, ...]) -> Plane:
         return masked_mean(operators.convolution(image.shape, kernel), image, self.counted)
+
+    @property
+    def details(self) -> list[Plane]:
+        """What is finest in each image."""
+        return [image - self.smoothed(image, _DETAIL) for image in self.images]
 
 
 @dataclass(frozen=True)
@@ -119,13 +128,40 @@ def _explains_the_pan(covariance: NDArray) -> bool:
     return bool(explained >= _LEAST_EXPLAINED * covariance[-1, -1])
 
 
+def _where_unclipped(tile: Tile) -> Tile:
+    """A site with its clipped pan masked, and one MS pixel round it: no mix of bands gives that."""
+    if (
+        tile.saturation is None
+        or np.mean(is_clipped := tile.pan >= tile.saturation) <= _MOST_CLIPPED
+    ):
+        return tile
+    spread = operators.convolution(tile.pan.shape, (1,) * (2 * math.ceil(tile.ratio) + 1))
+    is_clear = np.ascontiguousarray(spread(planes.copy_of(is_clipped)) == 0)
+    bands = [replace(band, valid=both(band.valid, is_clear)) for band in tile.bands]
+    pan, pan_valid = planes.copy_of(tile.pan * is_clear), both(tile.pan_valid, is_clear)
+    return replace(tile, pan=pan, pan_valid=pan_valid, bands=bands, all_bands=bands)
+
+
+def where_details_agree(sample: Sequence[Tile]) -> list[Tile]:
+    """The sites whose bands follow the pan's detail best: waves and clouds move between the two."""
+
+    def agreement(look: _Look) -> float:
+        moments = Moments.of([(look.details, look.counted)])
+        pan = np.eye(len(look.images))[-1]
+        return max(moments.correlation(1 - pan, pan), 0)
+
+    agreements = [agreement(_Look.at_all(tile)) for tile in sample]
+    least = _NEARLY_BEST * max(agreements)
+    return [tile for tile, found in zip(sample, agreements, strict=True) if found >= least]
+
+
 def _by_local_regression(tile: Tile, band: Band) -> Plane:
     """ũ + g·(P − P̃), where g is the slope of the band's detail on the pan's, times |correlation|.
 
     Where the two have nothing in common this is plain interpolation.
     """
     look = _Look.at_band(tile, band)
-    own, pans = (image - look.smoothed(image, _DETAIL) for image in look.images)
+    own, pans = look.details
     shared, own_power, pan_power = (
         look.smoothed(product, _REGRESSION).astype(float)
         for product in (own * pans, own * own, pans * pans)
@@ -165,6 +201,7 @@ class Statistical(Method):
         return max(self.formula_reach(ratio, sigma), regression)
 
     def fit(self, sample: Sequence[Tile]) -> _Learnt:
+        sample = list(map(_where_unclipped, sample))
         bands, pan_peak = sample[0].bands, sample[0].peak
         if self.couples_bands:
             looks, peaks = list(map(_Look.at_all, sample)), [band.peak for band in bands]

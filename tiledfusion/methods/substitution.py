@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 from tiledfusion.geometry import taps
 from tiledfusion.kernels.planes import Plane
 from tiledfusion.methods.multiresolution import wavelet_lowpass
-from tiledfusion.methods.statistical import Statistical
+from tiledfusion.methods.statistical import Statistical, where_details_agree
 from tiledfusion.methods.statistics import (
     Moments,
     coarse_bands,
@@ -76,6 +77,9 @@ class Gsa(_Substitution):
 class Bdsd(_Substitution):
     name = "bdsd"
     summary = "Learns each band's detail one scale down, in one global fit: good on varied scenes."
+
+    def fit(self, sample: Sequence[Tile]) -> Any:
+        return super().fit(where_details_agree(sample))
 
     def statistics(self, sample: Sequence[Tile]) -> NDArray:
         def coarse(tile: Tile) -> list[Plane]:
