@@ -120,6 +120,12 @@ def test_a_lazy_picture_gives_its_curve_to_another(fused, out):
     assert_array_equal(tf.stretch(fused, limits=tf.write(given, out)), given)
 
 
+def test_write_records_a_measured_stretch(out):
+    picture = tf.stretch(image_of(scenes.ground()))
+    again = tf.stretch(scenes.ground()[:3, :20], limits=tf.write(picture, out))
+    assert_array_equal(again, picture[:, :20])
+
+
 def test_constant_empty_and_tiny_images():
     assert not tf.stretch(np.full((3, 20, 20), np.nan)).any()
     assert tf.stretch(np.full((3, 20, 20), 7)).all()

@@ -232,7 +232,7 @@ def fuse_scene(
         "calibration": selection.fused_calibration.to_dict(),
     }
     fused = _labelled(selection.fused_scene, data, storage, window)
-    fused.encoding[SCENE_SAMPLE] = SceneSample.of(selection.fused_scene, calibration)
+    fused.encoding[SCENE_SAMPLE] = SceneSample.of(selection.fused_scene)
     fused.attrs[PROVENANCE] = json.dumps(provenance)
     fused.encoding[FUSED_PEAK] = min(_peaks(selection.fused_calibration))
     return fused

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-from tiledfusion.calibration.record import Calibration
 from tiledfusion.graphs.history import layers_of
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import Raster
@@ -17,7 +16,7 @@ class SceneSample:
     input_layers: frozenset[str]  # of the dask graphs of the pan and the MS
 
     @classmethod
-    def of(cls, scene: Scene, _calibration: Calibration) -> "SceneSample":
+    def of(cls, scene: Scene) -> "SceneSample":
         return cls(scene.ms, layers_of(scene.pan.data, scene.ms.data))
 
     def __deepcopy__(self, memo: Any) -> "SceneSample":

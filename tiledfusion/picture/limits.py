@@ -37,6 +37,13 @@ class PendingCurve:
             raise InputError("The earlier picture is all nodata, so it has no stretch to give.")
         return curve
 
+    def recorded_in(self, picture: xr.DataArray) -> xr.DataArray:
+        """For `write`: surveys the scene, and puts the curve in the picture's provenance."""
+        if (curve := self.delayed.compute()) is None:
+            return picture
+        record = json.loads(picture.attrs.get(PROVENANCE, "{}")) | {CURVE_KEY: curve.record}
+        return picture.assign_attrs({PROVENANCE: json.dumps(record)})
+
     def __deepcopy__(self, memo: Any) -> "PendingCurve":
         return self  # xarray copies an encoding with every array, and the graph may hold pixels
 

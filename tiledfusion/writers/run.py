@@ -19,7 +19,7 @@ from tiledfusion.errors import InputError, notify
 from tiledfusion.files import digest, naming_failures
 from tiledfusion.kernels.planes import release_scratch
 from tiledfusion.scene.fit import check_fit
-from tiledfusion.scene.raster import PROVENANCE, Image, Raster
+from tiledfusion.scene.raster import PROVENANCE, SCENE_SAMPLE, Image, Raster
 from tiledfusion.scene.time_axis import TimeAxis
 from tiledfusion.writers.dates import dates_of
 from tiledfusion.writers.destination import (
@@ -112,6 +112,10 @@ def write(
     if dtype is not None or file_format.bits:
         check_destination(target_of(output), names_read_by(rasters), overwrite or resume)
         check_fit(rasters[0], Description.of(rasters[0], dtype).storage.dtype, file_format.bits)
+    pending: Any = rasters[0].array.encoding.get(SCENE_SAMPLE)
+    if hasattr(pending, "recorded_in"):  # a lazy picture's curve
+        check_destination(target_of(output), names_read_by(rasters), overwrite or resume)
+        rasters[0] = replace(rasters[0], array=pending.recorded_in(rasters[0].array))
     identity = identity_of_arrays(rasters)
     if axis is not None:
         identity["dates"] = digest([axis.describe(date) for date in range(axis.length)])
