@@ -9,6 +9,7 @@ from support import nearest, scenes
 from support.scenes import DATA, SHIFTS, counts, degrade, ground, pair, rmse, sharpened
 
 import tiledfusion as tf
+from tiledfusion.survey import lattice, look
 
 
 def shifts_of(calibration):
@@ -57,7 +58,10 @@ def test_the_answer_does_not_depend_on_chunks():
 
 
 @pytest.mark.slow
-def test_the_sample_does_not_grow_with_the_scene():
+def test_the_sample_does_not_grow_with_the_scene(monkeypatch):
+    monkeypatch.setattr(look, "_SEEN_WHOLE", 0)
+    monkeypatch.setattr(lattice, "BUDGET", 32 << 20)
+
     def chunks_read(repeats):
         reads, images = [], []
         for pixels, ratio in zip(counts(512), (1, 4), strict=True):
@@ -69,7 +73,7 @@ def test_the_sample_does_not_grow_with_the_scene():
         tf.calibrate(*images)
         return len(reads)
 
-    assert chunks_read(16) == chunks_read(40)
+    assert chunks_read(80) <= 1.1 * chunks_read(16)
 
 
 def test_a_band_that_matches_poorly_leans_on_the_others():

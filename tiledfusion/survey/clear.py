@@ -1,4 +1,7 @@
-"""Leaves cloud, glints and saturation out of a scene's sample."""
+"""Leaves cloud, glints and saturation out of a scene's sample.
+
+It finds textured cloud too, which an `Account` takes for land.
+"""
 
 from collections.abc import Sequence
 

@@ -2,6 +2,8 @@
 
 Its detail is noise, or waves that moved between the two images, so it says nothing of how the bands
 follow the pan. The flat top of a cloud is found too, and says as little.
+
+An `Account` sees only the MS, and so cannot tell a rough sea from faint land.
 """
 
 from collections.abc import Callable, Sequence
