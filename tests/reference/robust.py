@@ -59,7 +59,6 @@ class Robust:
         self.shared = Geometry(pan.shape, ratio, np.mean(shifts, axis=0), np.mean(sigmas))
         self.shared_pan = self.shared.sample(self.pan)
 
-        self.restored = [self._restored(k) for k in range(len(ms))]
         bands = np.array([self._on_shared_grid(k) for k in range(len(ms))])
         corrected, error = self._corrected(bands)
         self.gains = self._gains(corrected)
@@ -85,19 +84,11 @@ class Robust:
     def _ratios(self, bands, pan):
         return np.array([self._ratio(k, band, pan) for k, band in enumerate(bands)])
 
-    def _restored(self, k):
-        """Samples at the rim are drawn toward what their neighbours and the pan suggest."""
-        band, geometry = self.ms[k], self.geometries[k]
-        pan, weight = geometry.sample(self.pan), belief(geometry)
-        band_mean, pan_mean = mean(weight * np.array([band, pan]), 0.6) / mean(weight, 0.6)
-        suggested = band_mean + self._ratio(k, band, pan) * (pan - pan_mean)
-        return weight * band + (1 - weight) * suggested
-
     def _on_shared_grid(self, k):
         """Only what the pan does not explain is interpolated."""
-        band, geometry = self.restored[k], self.geometries[k]
+        band, geometry = self.ms[k], self.geometries[k]
         pan = geometry.sample(self.pan)
-        ratio = self._ratio(k, self.ms[k], pan)
+        ratio = self._ratio(k, band, pan)
         gain = slope(detail(band), detail(pan), ratio, self._doubt(pan), 1.4)
         unexplained = moved(band - gain * detail(pan), geometry, self.shared)
         return unexplained + moved(gain, geometry, self.shared) * detail(self.shared_pan)
@@ -142,7 +133,7 @@ class Robust:
             moved(image, self.shared, geometry)
             for image in (self.changes[k], self.gains[k], self.trust)
         )
-        samples = self.restored[k] + change
+        samples = self.ms[k] + change
         offset = samples - gain * geometry.sample(self.pan)
         prior = geometry.up(offset) + geometry.up(gain) * self.pan
         return prior, samples, np.clip(trust, 0, 1) * belief(geometry)

@@ -28,7 +28,6 @@ from tiledfusion.methods.robust.samples import (
 _OUTLIER = 4  # times the error that the local contrast explains
 _LEAST_MISFIT = 0.1
 _ALONG_A_LINE, _ACROSS_A_LINE = 4.0, 0.01  # standard deviations, in the sensor's MS pixels
-_CHANCE = 0.15  # the share of an error's variance that a line's offset explains by chance
 
 
 @dataclass(frozen=True)
@@ -58,8 +57,6 @@ def without_jitter(grid: SharedGrid, colours: Colours) -> SharedGrid:
         line = (_ALONG_A_LINE, _ACROSS_A_LINE) if axis else (_ACROSS_A_LINE, _ALONG_A_LINE)
         covariance = cells.mean(error * gradient, line)
         offset = covariance / (cells.mean(gradient * gradient, line) + doubt(grid.pan, colours) / 4)
-        explained, by_chance = offset * covariance, _CHANCE * cells.mean(error * error, line)
-        offset *= np.maximum(explained - by_chance, 0) / (explained + 1e-6 * colours.texture**2)
         offset = np.clip(offset, -cells.repeat[axis], cells.repeat[axis])
         bands: list = [
             band - offset * _gradient(band, axis, band_cells)

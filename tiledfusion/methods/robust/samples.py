@@ -23,7 +23,6 @@ FLAT = 1e-5  # of the level: detail below this is rounding error
 DETAIL = 1.5  # what the corrections work on is finer than this
 WINDOW = 1.4  # of their regressions
 _RATIO = 0.7
-_NEIGHBOURS = 0.6
 _SPILL = 0.7  # how far a vendor's resampling spreads a sample
 
 _DEBLOCKING = 0.46  # the blur that hides nearest neighbour's blocks, for a block's width
@@ -123,9 +122,8 @@ class View:
         return 1 / (1 + np.square(np.square(beyond / _HALF_BELIEVED)))
 
     def restored(self, ratio: Plane, contrast: float) -> Plane:
-        """The samples, with those that the pan cannot explain drawn toward what it suggests."""
-        samples = self._without_overflow(self._unsaturated(ratio), contrast)
-        return self._within_the_pan(samples, ratio)
+        """The samples, with those that saturation spoilt drawn toward what the pan suggests."""
+        return self._without_overflow(self._unsaturated(ratio), contrast)
 
     def _without_overflow(self, samples: Plane, contrast: float) -> Plane:
         """The MS spreads the light that a saturated pan missed, which would leave a ring.
@@ -148,17 +146,6 @@ class View:
         gain = self.cells.mean(band_rise * pan_rise, _RATIO) / np.maximum(variance, 1e-30)
         overflow = band_rise - np.clip(gain, 0, _BRIGHTEST * contrast) * pan_rise
         return self.cells.masked(samples - self.spoilt * overflow)
-
-    def _within_the_pan(self, samples: Plane, ratio: Plane) -> Plane:
-        belief = self.belief
-        if belief is None:
-            return samples
-        total = np.maximum(self.cells.mean(belief, _NEIGHBOURS), 1e-6)
-        band_mean = self.cells.mean(belief * samples, _NEIGHBOURS) / total
-        pan_mean = self.cells.mean(belief * self.pan, _NEIGHBOURS) / total
-        suggested = band_mean + ratio * (self.pan - pan_mean)
-        blended = suggested + belief * (samples - suggested)
-        return self.cells.masked(blended.astype(np.float32, copy=False))
 
     def _unsaturated(self, ratio: Plane) -> Plane:
         samples = self.band.samples
