@@ -228,7 +228,7 @@ def test_a_newer_field_makes_format_version_2(key, added):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 3', "Upgrade tiledfusion"),
+        ('"version": 1', '"version": 4', "Upgrade tiledfusion"),
         ('"sigma": 2.0', '"sigma": -2', "sigma must be"),
         ("[0.5, -1.0]", '"left"', "shift must be 2 numbers"),
         ('"shape"', '"repeat": [0.5, 2], "shape"', "repeat must be 2 numbers of at least 1"),

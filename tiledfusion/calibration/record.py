@@ -19,8 +19,9 @@ from tiledfusion.storage.address import is_address
 from tiledfusion.storage.reading import read_whole
 from tiledfusion.storage.services import service_of, writable_address
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # Any other field is optional, and makes a record version 2 when it is not None.
+# The pan's noise among the colours makes it version 3.
 _VERSION_1_FIELDS = {"bands", "mean_square", "peak", "shape", "nodes", "sites"}
 _VERSION_1_BAND_FIELDS = {"name", "shift", "sigma", "peak", "noise", "fit", "affine", "drift"}
 
@@ -207,9 +208,9 @@ class Calibration:
 
     @property
     def colours_of_bands(self) -> Colours | None:
-        """The colours, if they were measured on just these bands, with these shifts and blurs."""
+        """The colours, if all were measured, on just these bands with these shifts and blurs."""
         colours = self.colours and self.colours.for_bands([band.name for band in self.bands])
-        if colours is None:
+        if colours is None or colours.pan_noise is None:
             return None
         measured_at = [number for band in colours.bands for number in band.measured_at]
         placed_at = [number for band in self.bands for number in (*band.shift, band.sigma)]
@@ -229,7 +230,9 @@ class Calibration:
         fits_version_1 = set(_without_blanks(self)) <= _VERSION_1_FIELDS and all(
             set(_without_blanks(band)) <= _VERSION_1_BAND_FIELDS for band in self.bands
         )
-        record = {"version": 1 if fits_version_1 else FORMAT_VERSION, **_without_blanks(self)}
+        fits_version_2 = self.colours is None or self.colours.pan_noise is None
+        version = 1 if fits_version_1 else 2 if fits_version_2 else FORMAT_VERSION
+        record = {"version": version, **_without_blanks(self)}
         return json.loads(json.dumps(record, default=_without_blanks))
 
     @classmethod

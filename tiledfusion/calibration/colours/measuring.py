@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tiledfusion.calibration.colours import levels
+from tiledfusion.calibration.colours.noise import pan_noise
 from tiledfusion.kernels.planes import Plane
 from tiledfusion.methods.robust import correction, gains
 from tiledfusion.methods.robust.cells import Cells
@@ -22,13 +23,15 @@ from tiledfusion.survey.water import Water
 _QUIET = 10  # percentile
 _COARSE = 6.0  # MS pixels: the mix is fitted between DETAIL and this, where resampling does no harm
 _LEAST_EXPLAINED = 0.5  # the share of the pan's variance there that a mix must explain
+_WORST_MISFIT = 0.9  # noisy Landsat 7 pairs reach 0.75, and a mix fitted to a swell has 1
 _DECAY = 3  # the least factor by which resampling's error falls from one octave to the next
 _RIDGE = 3e-3  # keeps the gains' terms modest, for colours that the sample lacks
 
 
-def _evenness(grid: SharedGrid, cells: Cells, colours: Colours) -> Plane:
-    """A factor that keeps a few strong edges, such as a cloud's, from deciding a fit."""
-    variance = cells.mean(np.square(cells.detail(grid.pan, DETAIL)), WINDOW)
+def _evenness(images: Sequence[Plane], cells: Cells, colours: Colours) -> Plane:
+    """A factor that keeps a few strong edges, a cloud's or a glint's, from deciding a fit."""
+    variances = [cells.mean(np.square(cells.detail(image, DETAIL)), WINDOW) for image in images]
+    variance = np.max(variances, axis=0)
     return cells.masked(1 / np.sqrt(variance + (2 * colours.texture) ** 2))
 
 
@@ -75,8 +78,9 @@ def _with_error_shares(grids: Sequence[SharedGrid], colours: Colours) -> Colours
     variances = np.zeros((2, len(sigmas) + 1))  # of the error and of the pan: by octave, and in all
     for grid in grids:
         mix, cells = mix_of(grid, [band.weight for band in colours.bands])
-        evenness = _evenness(grid, cells, colours)
-        for totals, image in zip(variances, (mix - grid.pan, grid.pan), strict=True):
+        images = (mix - grid.pan, grid.pan)
+        evenness = _evenness(images, cells, colours)
+        for totals, image in zip(variances, images, strict=True):
             details = [*correction.octaves_of(image, cells, sigmas), cells.detail(image, DETAIL)]
             totals += [np.square(detail * evenness).sum(dtype=float) for detail in details]
     *octaves, overall = (variances[0] + 1e-30) / (variances[1] + 1e-20)
@@ -84,6 +88,11 @@ def _with_error_shares(grids: Sequence[SharedGrid], colours: Colours) -> Colours
     colour = max(octaves[-1] - max(octaves[-2] - octaves[-1], 0) / _DECAY, 0)
     shares = tuple(max(1 - colour / octave, 0) for octave in octaves[:-1])
     return replace(colours, misfit=min(overall, 1) ** 0.5, error_shares=shares)
+
+
+def _without_mix(colours: Colours) -> Colours:
+    bands = tuple(replace(band, weight=0) for band in colours.bands)
+    return replace(colours, bands=bands, misfit=1, error_shares=(0,) * len(OCTAVES))
 
 
 def _gain_predictors(
@@ -154,16 +163,19 @@ def measure_colours(sample: Sequence[Tile]) -> Colours:
     water = Water(sample, clear)
     views = water.land
     colours = levels.measure_levels(clear, views, black, sample[0].peak)
+    colours = replace(colours, pan_noise=pan_noise(sample))
     grids = [
         to_shared_grid(tile, site, colours)[1] for tile, site in zip(sample, views, strict=True)
     ]
     colours = _with_mix(grids, colours)
-    if water.is_everywhere and not any(band.weight for band in colours.bands):
-        return _with_noise(grids, levels.guessed_from_water(views, colours))
     if max(sample[0].repeat) > 1:
         grids = [
             prepared_grid(tile, site, colours)[2] for tile, site in zip(sample, views, strict=True)
         ]
     colours = _with_error_shares(grids, colours)
+    if colours.misfit > _WORST_MISFIT:
+        colours = _without_mix(colours)
+    if water.is_everywhere and not any(band.weight for band in colours.bands):
+        return _with_noise(grids, levels.guessed_from_water(views, colours))
     grids = [correction.corrected(grid, colours).grid for grid in grids]
     return _with_noise(grids, _with_gain_terms(grids, colours))

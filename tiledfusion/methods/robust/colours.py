@@ -15,10 +15,10 @@ _MAY_BE_NEGATIVE = ("dark", "base_gain", "gain_terms", "measured_at")
 def _check_numbers(record: Any, skipped: Sequence[str]) -> None:
     """Store a frozen record's numbers as floats of six digits, which JSON gives back exactly."""
     for field in fields(record):
-        if field.name in skipped:
-            continue
         value = getattr(record, field.name)
-        is_list = field.type is not float
+        if field.name in skipped or (value is None and field.default is None):
+            continue
+        is_list = field.type == tuple[float, ...]
         try:
             numbers = [float(f"{float(number):.6g}") for number in (value if is_list else [value])]
         except (TypeError, ValueError):
@@ -59,6 +59,8 @@ class Colours:
     misfit: float = 0.0  # the typical size of the mix's error, over that of the pan's detail
     # For each of the OCTAVES, the share of that error which is the samples' own, and is removed.
     error_shares: tuple[float, ...] = (0.0,) * len(OCTAVES)
+    # At most the deviation of a pan pixel's noise. Format version 2 did not record it.
+    pan_noise: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "bands", tuple(self.bands))
