@@ -85,6 +85,22 @@ def test_an_island_that_the_sample_missed(noise, waves, method):
     assert beside_nlvd(method, *island, colours=colours) < 1.2
 
 
+@pytest.mark.parametrize(
+    ("colour", "height", "length"),
+    [
+        pytest.param((20, 60, 90, 5), 0.02, 12, id="a swell that the noise hides"),
+        pytest.param((20, 60, 90, 5), 0.2, 4, id="waves that both images share"),
+        pytest.param((1900, 1500, 1000, 2100), 0.04, 4, id="dunes"),
+    ],
+)
+def test_land_under_the_colours_of_other_ground(colour, height, length, method):
+    waves = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(SIDE, SIDE)), length)
+    other = 100 + np.reshape(colour, (4, 1, 1)) * (1 + height * waves / waves.std())
+    colours = tf.calibrate(*pair(*degrade(other, shifts=SHIFTS, noise=3)), **KNOWN).colours
+    images = pair(*degrade(ground(SIDE), shifts=SHIFTS, noise=3))
+    assert beside_nlvd(method, ground(SIDE), images, colours=colours) < 1.2
+
+
 @SEAS
 def test_the_open_sea_gains_no_noise(noise, waves, method):
     truth, images = beside_water(ground(SIDE), np.zeros((SIDE, SIDE)), noise, waves)

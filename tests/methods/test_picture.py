@@ -89,6 +89,16 @@ def test_real_pairs_have_no_black_pixel(name, method):
     assert np.nanmin(whole) > 0
 
 
+MISSES = pytest.mark.xfail(reason="1.8% by the default, and 1.2% by guided", strict=True)
+
+
+@needs_data
+@ROBUST
+@pytest.mark.parametrize("name", ["rotterdam 1", pytest.param("rotterdam 3", marks=MISSES)])
+def test_real_pairs_are_not_smeared(name, method):
+    assert picture.smear(real(name).fused(method)[:3], real(name).fused("bth")[:3]) <= 1
+
+
 @cache
 def simulated(source, kind, bands=4):
     truth = truth_of(source)
@@ -238,6 +248,31 @@ def test_saturation_leaves_no_seam(method):
         scenes.sharpened(images, method, calibration=calibration, tile=tile) for tile in (192, 384)
     )
     assert np.abs(tiled - whole).max() < 0.5
+
+
+def beside_a_town(bright, land_gain, pan_top=4095):
+    """The right half is `bright`, and is scored."""
+    truth = np.where(np.arange(256) < 128, land_gain * ground(256), bright)
+    pan, ms = vendor_pair(truth, "maxar", noise=3)
+    counts = [np.rint(image).astype("uint16") for image in (pan.clip(1, pan_top), ms.clip(1))]
+    return Trial(pair(*counts), truth, np.s_[:, :, 128:])
+
+
+@ROBUST
+def test_a_clipped_pan_does_not_flatten_the_bands(method):
+    drifts = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(256, 256)), 3)
+    snow = np.reshape([2500, 2600, 2700, 2100], (4, 1, 1)) * (1 + 0.05 * drifts / drifts.std())
+    trial = beside_a_town(snow, 0.5, pan_top=2047)
+    assert trial.calibration.saturation == 2047
+    assert trial.rmse(method) < trial.rmse("cubic")
+
+
+@ROBUST
+def test_a_salt_flat_is_not_given_the_towns_gains(method):
+    relief = ground(256).mean(axis=0)
+    shading = 1 + 0.08 * (relief - relief.mean()) / relief.std()
+    trial = beside_a_town(np.reshape([2900, 2800, 2600, 2900], (4, 1, 1)) * shading, 0.2)
+    assert trial.rmse(method) < 2 * trial.rmse("gsa")
 
 
 @ROBUST

@@ -29,8 +29,8 @@ def in_counts(images):
 def error(pan, ms, ratio=4, shift=SHIFTS, sigma=1.7, **parameters):
     images = pair(pan, ms, ratio)
     calibration = tf.calibrate(*images, shift=shift, sigma=sigma)
-    reference = Robust(pan[0], ms, calibration, ratio)
-    expected = reference.fused(**parameters)
+    reference = Robust(pan[0], ms, calibration, ratio, parameters.get("detail", 1))
+    expected = reference.fused(**{key: parameters[key] for key in parameters.keys() - {"detail"}})
     solved = sharpened(images, calibration=calibration, tol=1e-4, **parameters)
     in_two_steps = sharpened(images, calibration=calibration, **parameters)
     # The two fixed steps go about nine tenths of the way from the prior to the minimiser.
@@ -62,7 +62,9 @@ def test_the_reference_on_a_vendors_pair_with_a_glint(kind):
 
 
 @pytest.mark.parametrize(
-    "parameters", [{"mu": 1}, {"mu": 2000}, {"delta": 0.1}, {"delta": 200}, {"h": 30}], ids=str
+    "parameters",
+    [{"mu": 1}, {"mu": 2000}, {"delta": 0.1}, {"delta": 200}, {"h": 30}, {"detail": 1.4}],
+    ids=str,
 )
 def test_the_reference_with_other_parameters(parameters):
     assert error(*degrade(ground(64), shifts=SHIFTS, noise=2), **parameters) < 0.5

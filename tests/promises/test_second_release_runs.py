@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -71,6 +72,8 @@ def runs(second_release, view, tmp_path_factory):
         "store.zarr": [*files, *NLVD],
         "map.tif": [*on_map, "--format", "cog"],
         "default.tif": files,
+        "guided.tif": [*files, "--method", "guided"],
+        "finished-guided.tif": [*files, "--method", "guided"],
         "finished-map.tif": on_map,
         "finished-default.tif": files,
         "finished-picture.tif": [*files, "--stretch", "--bands", "1,2,3"],
@@ -84,7 +87,7 @@ def runs(second_release, view, tmp_path_factory):
     return commands
 
 
-@pytest.mark.parametrize("name", ["raw.tif", "cog.tif", "store.zarr", "default.tif"])
+@pytest.mark.parametrize("name", ["raw.tif", "cog.tif", "store.zarr"])
 def test_an_interrupted_run_keeps_its_tiles(name, runs, command, fused_tiles):
     assert len(finished_parts(Path(runs[name][-1]))) == 1
     assert "made again" not in command(*runs[name], "--resume").err
@@ -95,6 +98,14 @@ def test_an_interrupted_run_keeps_its_tiles(name, runs, command, fused_tiles):
         with rasterio.open(old) as resumed, rasterio.open(new) as whole:
             assert resumed.tags(1) == whole.tags(1) and "STATISTICS_MEAN" in whole.tags(1)
         assert np.array_equal(*(scenes.read(path, overview_level=0) for path in (old, new)))
+
+
+@pytest.mark.parametrize("name", ["default.tif", "guided.tif"])
+def test_tiles_of_a_corrected_method_are_made_again(name, runs, command, fused_tiles):
+    assert len(finished_parts(Path(runs[name][-1]))) == 1
+    assert "made again" in command(*runs[name], "--resume").err
+    assert len(fused_tiles) == 2
+    assert equals_a_new_run(command, runs[name])
 
 
 def test_an_interrupted_map_keeps_its_tiles(runs, command, monkeypatch):
@@ -111,7 +122,7 @@ def test_an_interrupted_map_keeps_its_tiles(runs, command, monkeypatch):
     assert equals_a_new_run(command, runs["map.tif"])
 
 
-@pytest.mark.parametrize("name", ["map", "default", "picture", "order"])
+@pytest.mark.parametrize("name", ["map", "default", "guided", "picture", "order"])
 def test_a_finished_output_is_left_alone(name, runs, command, fused_tiles):
     assert "complete already" in command(*runs[f"finished-{name}.tif"], "--resume").err
     assert not fused_tiles
@@ -149,7 +160,9 @@ def test_a_batch_goes_on_in_its_folder(second_release, command, fused_tiles, tmp
 def test_results_keep_their_dask_names(second_release, view, tmp_path):
     """A token can hold the module of a function, so a file that moves could change it."""
     calibration = tmp_path / "calibration.json"
-    tf.calibrate(*tf.open_scene(*view[:2]), **scenes.KNOWN).save(calibration)
+    measured = tf.calibrate(*tf.open_scene(*view[:2]), **scenes.KNOWN)
+    # In the format that the release reads.
+    replace(measured, colours=replace(measured.colours, pan_noise=None)).save(calibration)
     order = acquisitions.dimap(tmp_path / "order")
     script = [sys.executable, "-c", SCRIPT + PRINT_NAMES, order, *view, calibration]
     then, now = (subprocess.check_output(script, cwd=cwd) for cwd in (second_release, scenes.ROOT))

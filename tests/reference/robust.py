@@ -27,6 +27,10 @@ def slope(y, x, expected, doubt, window):
     return expected + mean(x * (y - expected * x), window) / (mean(x * x, window) + doubt)
 
 
+def step(evidence, rival):
+    return evidence**2 / (evidence**2 + rival**2 + 1e-200)
+
+
 def moved(image, source, target):
     """From one MS grid to another."""
     matrices = [
@@ -46,7 +50,7 @@ def belief(geometry):
 
 
 class Robust:
-    def __init__(self, pan, ms, calibration, ratio=4):
+    def __init__(self, pan, ms, calibration, ratio=4, detail_strength=1):
         self.is_counts = ms.dtype.kind in "ui"
         self.pan, self.ms = pan.astype(float), ms.astype(float)
         self.colours, self.peak = calibration.colours, calibration.peak
@@ -60,9 +64,11 @@ class Robust:
         self.shared_pan = self.shared.sample(self.pan)
 
         bands = np.array([self._on_shared_grid(k) for k in range(len(ms))])
-        corrected, error = self._corrected(bands)
-        self.gains = self._gains(corrected)
-        colour_details = detail(corrected, 0.8) - self.gains * detail(self.shared_pan, 0.8)
+        corrected, error, fit = self._corrected(bands)
+        ratios = self._ratios(corrected, self.shared_pan)
+        gains = self._gains(corrected, ratios, fit)
+        self.gains = detail_strength * self._for_texture(gains, ratios)
+        colour_details = detail(corrected, 0.8) - gains * detail(self.shared_pan, 0.8)
         self.trust = self._trust(colour_details, error)
         self.changes = corrected - bands - (1 - self.trust) * colour_details
 
@@ -94,31 +100,52 @@ class Robust:
         return unexplained + moved(gain, geometry, self.shared) * detail(self.shared_pan)
 
     def _outliers(self, mix):
+        """And the part of them that is a glint."""
         pan, colours = self.shared_pan, self.colours
         variance = np.minimum(mean(detail(mix) ** 2, 1.4), mean(detail(pan) ** 2, 1.4))
-        limit = 4 * max(colours.misfit, 0.1) * np.sqrt(variance + colours.texture**2)
+        contrast = np.sqrt(variance + colours.texture**2)
+        limit = 4 * max(colours.misfit, 0.1) * contrast
         outliers = 0
         for _ in range(2):
             fine = mix - pan - mean(mix - pan - outliers, 1.5)
             outliers = np.sign(fine) * np.maximum(np.abs(fine) - limit, 0)
-        return outliers
+        return outliers, np.maximum(np.abs(outliers) - 4 * contrast, 0)
 
     def _corrected(self, bands):
-        """The bands without their share of the error e = Σ w·y − BP; and what was taken of e."""
+        """The bands without their share of e = Σ w·y − BP; what was taken of e; the mix's fit."""
         pan, mix = self.shared_pan, np.tensordot(self._by_band("weight"), bands, 1)
-        outliers = self._outliers(mix)
+        outliers, glints = self._outliers(mix)
         rest = mix - pan - outliers
         blurred = [rest, mean(rest, 0.6), mean(rest, 1.2), mean(rest, 2.4)]
         error = outliers - np.tensordot(self.colours.error_shares, np.diff(blurred, axis=0), 1)
+        allowed = 1.5 * max(self.colours.misfit, 0.1) * (mean(pan, 1.2) - mean(pan, 2.4))
+        fit = step(mean(allowed**2 + glints**2, 1.4), mean((blurred[2] - blurred[3]) ** 2, 1.4))
+        error *= fit
         ratios = self._ratios(bands, pan + detail(mix - pan))
         gains = slope(detail(bands), detail(mix), ratios, self._doubt(pan), 1.4)
-        return bands - gains * error, error
+        return bands - gains * error, error, fit
 
-    def _gains(self, bands):
+    def _gains(self, bands, ratios, fit):
         pan = self.shared_pan
-        expected = np.tensordot(self._by_band("gain_terms"), self._ratios(bands, pan), 1)
+        expected = np.tensordot(self._by_band("gain_terms"), ratios, 1)
         expected += self._by_band("base_gain")[:, None, None]
-        return slope(detail(bands, 0.5), detail(pan, 0.5), expected, self._doubt(pan), 1.2)
+        fine, pan_fine = detail(bands, 0.5), detail(pan, 0.5)
+        total, left = (mean(part**2, 1.2).sum(0) for part in (fine, fine - ratios * pan_fine))
+        expected = ratios + fit * (1 - step(0.03 * total, left)) * (expected - ratios)
+        return slope(fine, pan_fine, expected, self._doubt(pan), 1.2)
+
+    def _for_texture(self, gains, ratios):
+        """Raised where half of the bands would be smeared, and faded where the pan is noise."""
+        colours, contrasts = self.colours, self._by_band("contrast")
+        noise = colours.pan_noise**2 / (4 * np.pi * self.shared.sigma**2)
+        noise = min(noise, (colours.misfit * colours.texture) ** 2)
+        variance = mean(detail(self.shared_pan) ** 2, 1.4)
+        usual = self._by_band("base_gain") + self._by_band("gain_terms") @ contrasts
+        least = 0.8 * np.clip(usual / contrasts / 0.3, 0, 1)
+        shortfalls = np.maximum(least[:, None, None] - gains / ratios, 0)
+        shortfalls = np.minimum(shortfalls, np.sort(shortfalls, axis=0)[len(gains) // 2])
+        raised = gains + step(variance, 60 * noise) * shortfalls * ratios
+        return step(variance, 2 * noise) * raised
 
     def _trust(self, colour_details, error):
         noises, contrasts = self._by_band("noise"), self._by_band("contrast")
@@ -158,7 +185,7 @@ class Robust:
         colour, geometry = self.colours.bands[k], self.geometries[k]
         margin = colour.contrast * self.least_light
         knee = np.minimum(ndimage.minimum_filter(self.ms[k], 3), colour.dark + margin)
-        depth = np.full_like(knee, 2 * margin)
+        depth = np.maximum(colour.dark - knee, 2 * margin)
         if colour.is_positive:
             room = np.minimum(0.75 * knee, knee - 0.51) if self.is_counts else 0.75 * knee
             depth = np.clip(room, 0, depth)

@@ -19,7 +19,7 @@ from tiledfusion.kernels import planes
 from tiledfusion.kernels.planes import Plane
 from tiledfusion.methods.base import COUNT, parameter
 from tiledfusion.methods.robust.colours import Colours
-from tiledfusion.methods.robust.method import Robust
+from tiledfusion.methods.robust.method import DETAIL_MEANING, Robust
 from tiledfusion.methods.robust.prior import Priors
 from tiledfusion.methods.tile import Tile
 from tiledfusion.methods.variational import observation
@@ -50,12 +50,13 @@ class Guided(Robust):
     steps: int = parameter(
         12, "how many steps the solver takes; more are slower and more exact", COUNT
     )
+    detail: float = parameter(1.0, DETAIL_MEANING)
 
     def reach(self, ratio: float, sigma: float) -> float:
         return self.prior_reach(ratio, sigma) + max(2 * ratio, 4 * sigma) * self.steps / 12
 
     def _priors(self, tile: Tile, colours: Colours) -> Priors:
-        return Priors(tile, colours, caution=self.contrast / _CONTRAST)
+        return Priors(tile, colours, self.detail, caution=self.contrast / _CONTRAST)
 
     def fit(self, sample: Sequence[Tile]) -> tuple[Colours, NDArray]:
         """The colours, and C in the bands' units, scaled to a mean variance of 1."""

@@ -15,7 +15,7 @@ from tiledfusion.kernels.planes import Plane
 from tiledfusion.kernels.solving.prior import prepare_pull
 from tiledfusion.methods.base import COUNT, parameter
 from tiledfusion.methods.robust.colours import Colours
-from tiledfusion.methods.robust.method import Robust
+from tiledfusion.methods.robust.method import DETAIL_MEANING, Robust
 from tiledfusion.methods.robust.prior import Prior, Priors
 from tiledfusion.methods.tile import Tile
 from tiledfusion.methods.variational import (
@@ -50,6 +50,7 @@ class NlvdRobust(Robust, Variational):
     iterations: int | None = parameter(  # type: ignore[assignment]
         None, "solve in at most this many steps (auto: two fixed steps)", COUNT
     )
+    detail: float = parameter(1.0, DETAIL_MEANING)
 
     @property
     def _is_direct(self) -> bool:
@@ -70,7 +71,7 @@ class NlvdRobust(Robust, Variational):
         return self.prior_reach(ratio, sigma) + self.decay(ratio, sigma) * (stiffness**0.25 - 0.75)
 
     def fuse(self, tile: Tile, fitted: Colours | None) -> list[Plane]:
-        priors = Priors(tile, fitted or self.fit([tile]))
+        priors = Priors(tile, fitted or self.fit([tile]), self.detail)
         chosen = [priors[band.index] for band in tile.bands]
         solve = self._in_two_steps if self._is_direct else self._to_tolerance
         solutions = solve(tile, chosen)

@@ -11,6 +11,13 @@ from tiledfusion.solvers.operators import blurred
 _LEAST_SUPPORT = np.float32(1e-3)  # a mean fades to 0 as less than this of its window is known
 
 
+def outweighs(evidence: Plane, rival: Plane | float) -> Plane:
+    """e²/(e² + r²) of two variances: a smooth step from 0 to 1, which is ½ where they are equal."""
+    share = evidence / (evidence + rival + np.float32(1e-30))
+    square = np.square(share)
+    return square / (square + np.square(1 - share))
+
+
 @dataclass(frozen=True, eq=False)
 class Cells:
     """The pixels of an MS grid. Lengths are in the sensor's own pixels, which may span several."""

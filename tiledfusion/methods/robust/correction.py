@@ -5,6 +5,9 @@ from resampling, from a glint, or from a vehicle that moved between the two imag
 not quite such a mix, part of e is true colour. That part is as large at every scale, whereas
 resampling harms only the finest, so the scene's `error_shares` say how much of each octave to
 remove.
+
+The mix is the sample's, and may not be true of other ground. Nothing is removed where e is large
+even at the coarsest octave, nor where the pan is clipped.
 """
 
 from dataclasses import dataclass, replace
@@ -13,7 +16,7 @@ from itertools import pairwise
 import numpy as np
 
 from tiledfusion.kernels.planes import Plane
-from tiledfusion.methods.robust.cells import Cells
+from tiledfusion.methods.robust.cells import Cells, outweighs
 from tiledfusion.methods.robust.colours import OCTAVES, Colours
 from tiledfusion.methods.robust.samples import (
     DETAIL,
@@ -27,6 +30,10 @@ from tiledfusion.methods.robust.samples import (
 
 _OUTLIER = 4  # times the error that the local contrast explains
 _LEAST_MISFIT = 0.1
+# Times the scene's misfit: a coarse error of this size halves the correction. At 1, a pan that is
+# wider than the bands loses some of its due; with no limit, a mix learnt from waves doubles errors.
+_FOREIGN = 1.5
+_MOST_CLIPPED = 0.1  # the share of saturated pan pixels at which a cell corrects nothing
 _ALONG_A_LINE, _ACROSS_A_LINE = 4.0, 0.01  # standard deviations, in the sensor's MS pixels
 
 
@@ -34,6 +41,7 @@ _ALONG_A_LINE, _ACROSS_A_LINE = 4.0, 0.01  # standard deviations, in the sensor'
 class Corrected:
     grid: SharedGrid
     error: Plane  # what was removed from the mix, in the pan's units
+    fit: Plane | float  # from 0 to 1: how far the scene's mix is true of each place
 
 
 def _gradient(image: Plane, axis: int, cells: Cells) -> Plane:
@@ -66,12 +74,14 @@ def without_jitter(grid: SharedGrid, colours: Colours) -> SharedGrid:
     return grid
 
 
-def _outliers(grid: SharedGrid, mix: Plane, cells: Cells, colours: Colours) -> Plane:
+def _contrast(grid: SharedGrid, mix: Plane, cells: Cells, colours: Colours) -> Plane:
+    """The size of the detail nearby, in the mix or the pan, whichever has less."""
+    variances = [cells.mean(cells.detail(image, DETAIL) ** 2, WINDOW) for image in (mix, grid.pan)]
+    return np.sqrt(np.minimum(*variances) + colours.texture**2)
+
+
+def _outliers(error: Plane, limit: Plane, cells: Cells) -> Plane:
     """The part of e that is too large for resampling or for colour: it is in one image alone."""
-    error = mix - grid.pan
-    contrasts = [cells.mean(cells.detail(image, DETAIL) ** 2, WINDOW) for image in (mix, grid.pan)]
-    limit = np.sqrt(np.minimum(*contrasts) + colours.texture**2)
-    limit *= _OUTLIER * max(colours.misfit, _LEAST_MISFIT)
     excess = np.zeros_like(error)
     for _ in range(2):  # the first round's local mean has a share of the outlier in it
         detail = cells.masked(error - cells.mean(error - excess, DETAIL))
@@ -85,16 +95,33 @@ def octaves_of(image: Plane, cells: Cells, sigmas: tuple[float, ...] = OCTAVES) 
     return [cells.masked(fine - coarse) for fine, coarse in pairwise(blurred)]
 
 
+def _fit(
+    grid: SharedGrid, coarse_error: Plane, glints: Plane, cells: Cells, colours: Colours
+) -> Plane:
+    """From 0 to 1: how far the pan shows, in each place, what the mix should have been."""
+    coarse_pan = cells.mean(grid.pan, OCTAVES[-2]) - cells.mean(grid.pan, OCTAVES[-1])
+    allowed = _FOREIGN * max(colours.misfit, _LEAST_MISFIT) * coarse_pan
+    # What a glint leaves at the coarsest octave says nothing against the mix.
+    fit = outweighs(cells.mean(allowed**2 + glints**2, WINDOW), cells.mean(coarse_error**2, WINDOW))
+    if grid.clipped is not None:
+        fit *= np.maximum(1 - grid.clipped / _MOST_CLIPPED, 0)
+    return fit
+
+
 def corrected(grid: SharedGrid, colours: Colours) -> Corrected:
     """Each band less the error, times its local gain to the mix."""
     weights = [band.weight for band in colours.bands]
     if not any(weights):
-        return Corrected(grid, np.zeros(grid.pan.shape, np.float32))
+        return Corrected(grid, np.zeros(grid.pan.shape, np.float32), 1.0)
     mix, mix_cells = mix_of(grid, weights)
-    error = _outliers(grid, mix, mix_cells, colours)
+    limit = _OUTLIER * _contrast(grid, mix, mix_cells, colours)
+    error = _outliers(mix - grid.pan, max(colours.misfit, _LEAST_MISFIT) * limit, mix_cells)
     octaves = octaves_of(mix - grid.pan - error, mix_cells)
+    glints = np.maximum(np.abs(error) - limit, 0)  # more than any wrong mix could cause
+    fit = _fit(grid, octaves[-1], glints, mix_cells, colours)
     for share, octave in zip(colours.error_shares, octaves, strict=True):
         error += share * octave
+    error *= fit
 
     mix_detail, faint = mix_cells.detail(mix, DETAIL), doubt(grid.pan, colours)
     mix_light = light(grid.pan + mix_cells.detail(mix - grid.pan, DETAIL), colours)
@@ -103,4 +130,4 @@ def corrected(grid: SharedGrid, colours: Colours) -> Corrected:
         ratio = ratio_to_pan(cells, band, mix_light, colour, colours)
         gain = cells.slope(cells.detail(band, DETAIL), mix_detail, ratio, faint, WINDOW)
         bands.append(band - gain * error)
-    return Corrected(replace(grid, bands=bands), error)
+    return Corrected(replace(grid, bands=bands), error, fit)

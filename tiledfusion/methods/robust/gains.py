@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tiledfusion.kernels.planes import Plane
+from tiledfusion.methods.robust.cells import Cells, outweighs
 from tiledfusion.methods.robust.colours import Colours
 from tiledfusion.methods.robust.correction import Corrected
 from tiledfusion.methods.robust.samples import SharedGrid, doubt, light, ratio_to_pan
@@ -17,11 +18,15 @@ _COLOUR_DETAIL = 0.8
 
 _NOISE_MARGIN = 10  # colour detail with this many times the quietest ground's variance is half kept
 _ERROR_LEFT = 0.1  # the share of a corrected error's variance that stays as false colour
+# Where the ratios leave this share of the bands' variance unexplained, they count as much as the
+# scene's expected gains. A salt flat needs over 0.01, and up to 0.1 nothing else changes.
+_SHADING = 0.03
 
 
 @dataclass(frozen=True)
 class Gains:
     gains: list[Plane]  # for each band: its change for one unit of the pan's
+    ratios: list[Plane]  # for each band: its gain if all detail were shading
     colour_details: list[Plane]  # for each band: the detail that its gain does not explain
     trust: Plane  # from 0 to 1: how far that detail is signal, and not noise
 
@@ -44,6 +49,18 @@ def expected_gains(ratios: Sequence[Plane], colours: Colours) -> list[Plane]:
     return [gain + band.base_gain for gain, band in zip(gains, colours.bands, strict=True)]
 
 
+def _is_shading(ratios: list[Plane], details: list[tuple[Plane, Plane]], cells: Cells) -> Plane:
+    """From 0 to 1: whether the ratios explain nearly all detail, as on salt, snow and sand.
+
+    `details` holds each band's finest detail, and the pan's.
+    """
+    total, unexplained = np.zeros((2, *cells.shape), np.float32)
+    for ratio, (of_band, of_pan) in zip(ratios, details, strict=True):
+        total += np.square(of_band)
+        unexplained += np.square(of_band - ratio * of_pan)
+    return outweighs(_SHADING * cells.mean(total, WINDOW), cells.mean(unexplained, WINDOW))
+
+
 def learn_gains(corrected: Corrected, colours: Colours, caution: float = 1) -> Gains:
     """`caution` scales the pan detail that it takes to overrule the expected gain."""
     grid = corrected.grid
@@ -52,16 +69,25 @@ def learn_gains(corrected: Corrected, colours: Colours, caution: float = 1) -> G
         cells: [cells.detail(grid.pan, sigma) for sigma in (FINEST, _COLOUR_DETAIL)]
         for cells in set(grid.cells)
     }
-    expected = expected_gains(ratios_of(grid, colours), colours)
+    ratios = ratios_of(grid, colours)
+    details = [
+        (cells.detail(band, FINEST), pan_details[cells][0])
+        for band, cells in zip(grid.bands, grid.cells, strict=True)
+    ]
+    # On ground that is unlike the sample's, a band's own ratio is the safer guess.
+    is_usual = corrected.fit * (1 - _is_shading(ratios, details, grid.pan_cells))
+    expected = [
+        ratio + is_usual * (gain - ratio)
+        for gain, ratio in zip(expected_gains(ratios, colours), ratios, strict=True)
+    ]
 
     gains, colour_details = [], []
     signal, error_scale = np.zeros(grid.pan.shape, np.float32), 0.0  # in units of the noise
-    for band, cells, prior, colour in zip(
-        grid.bands, grid.cells, expected, colours.bands, strict=True
+    for band, cells, finest, prior, colour in zip(
+        grid.bands, grid.cells, details, expected, colours.bands, strict=True
     ):
-        finest, coarser = pan_details[cells]
-        gain = cells.slope(cells.detail(band, FINEST), finest, prior, faint, WINDOW)
-        colour_detail = cells.detail(band, _COLOUR_DETAIL) - gain * coarser
+        gain = cells.slope(*finest, prior, faint, WINDOW)
+        colour_detail = cells.detail(band, _COLOUR_DETAIL) - gain * pan_details[cells][1]
         gains.append(gain)
         colour_details.append(colour_detail)
         if colour.noise:
@@ -75,6 +101,5 @@ def learn_gains(corrected: Corrected, colours: Colours, caution: float = 1) -> G
     else:
         error = grid.pan_cells.mean(np.square(corrected.error), WINDOW)
         noise = _NOISE_MARGIN * noisy_bands + _ERROR_LEFT * error_scale * error
-        odds = np.square(np.minimum(grid.pan_cells.mean(signal, WINDOW) / noise, 1e3))
-        trust = odds / (1 + odds)
-    return Gains(gains, colour_details, trust)
+        trust = outweighs(grid.pan_cells.mean(signal, WINDOW), noise)
+    return Gains(gains, ratios, colour_details, trust)

@@ -11,6 +11,7 @@ from tiledfusion.methods.robust import correction
 from tiledfusion.methods.robust.colours import BandColour, Colours
 from tiledfusion.methods.robust.gains import Gains, learn_gains
 from tiledfusion.methods.robust.samples import SharedGrid, View, least_light, light, shared_grid
+from tiledfusion.methods.robust.texture import texture_gains
 from tiledfusion.methods.tile import Band, Tile
 from tiledfusion.solvers import operators
 
@@ -62,7 +63,8 @@ def _floor(
     margin = colour.contrast * least_light(colours)
     knee = colour.dark + margin
     darkest = np.minimum(_least_nearby(band.filled(band.samples)), knee)
-    depth = np.full_like(darkest, 2 * margin)
+    # Ground that is darker than the scene's black shows by how much that figure may be wrong.
+    depth = np.maximum(colour.dark - darkest, 2 * margin)
     if colour.is_positive:
         room = _DEEPEST * darkest
         room = np.minimum(room, darkest - _ROUNDS_TO_ONE) if is_counts else room
@@ -82,12 +84,13 @@ def prepared_grid(
 class Priors:
     """The priors of a tile's bands. Making it does the work that the bands share."""
 
-    def __init__(self, tile: Tile, colours: Colours, caution: float = 1) -> None:
-        self._tile, self._colours = tile, colours
+    def __init__(self, tile: Tile, colours: Colours, detail: float, caution: float = 1) -> None:
+        self._tile, self._colours, self._detail = tile, colours, detail
         views = [View.of(tile, band) for band in tile.all_bands]
         self._views, self._grid, steadied = prepared_grid(tile, views, colours)
         self._corrected = correction.corrected(steadied, colours)
         self._gains: Gains = learn_gains(self._corrected, colours, caution)
+        self._texture_gains = texture_gains(self._grid, self._gains, colours)
 
     @property
     def colour_details(self) -> list[Plane]:
@@ -102,7 +105,8 @@ class Priors:
         change = self._corrected.grid.bands[index] - self._grid.bands[index]
         change = cells.masked(change - (1 - gains.trust) * gains.colour_details[index])
         samples = view.cells.masked(view.band.samples + to_band(change))
-        gain, trust = to_band(gains.gains[index]), np.clip(to_band(gains.trust), 0, 1)
+        gain = to_band(self._detail * self._texture_gains[index])
+        trust = np.clip(to_band(gains.trust), 0, 1)
         if view.belief is not None:
             trust *= view.belief
         if view.unclipped is not None:

@@ -172,6 +172,8 @@ class SharedGrid:
     pan_cells: Cells
     bands: list[Plane]
     cells: list[Cells]  # for each band
+    sigma: float  # the pan's blur, in pan pixels
+    clipped: Plane | None  # the share of each cell's pan that is saturated; None if none is
 
 
 def _on_shared_grid(tile: Tile, view: View, image: Plane) -> Plane:
@@ -193,7 +195,8 @@ def shared_grid(
     Interpolation would blur a band's aliased detail. So only the part that the pan does not explain
     is interpolated, and the pan's detail at the new positions is added again.
     """
-    sampling = operators.sampling(tile.axes, float(np.mean([view.band.sigma for view in views])))
+    sigma = float(np.mean([view.band.sigma for view in views]))
+    sampling = operators.sampling(tile.axes, sigma)
     pan = masked_mean(sampling, tile.pan, tile.pan_valid)
     seen = None if tile.pan_valid is None else sampling(planes.copy_of(tile.pan_valid)) > 1e-4
     pan_cells = Cells(pan.shape, seen, tile.repeat)
@@ -214,7 +217,10 @@ def shared_grid(
         band_cells.append(shared)
         restored_views.append(replace(view, band=replace(view.band, samples=samples)))
 
-    return restored_views, SharedGrid(pan, pan_cells, bands, band_cells)
+    clipped = None
+    if views[0].spoilt is not None and tile.saturation is not None:
+        clipped = pan_cells.mean(sampling(planes.copy_of(tile.pan >= tile.saturation)), _SPILL)
+    return restored_views, SharedGrid(pan, pan_cells, bands, band_cells, sigma, clipped)
 
 
 def mix_of(grid: SharedGrid, weights: Sequence[float]) -> tuple[Plane, Cells]:
