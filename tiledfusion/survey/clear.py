@@ -82,7 +82,7 @@ def _without_cloud(sample: Sequence[Tile], sites: Sites, black: float) -> Sites:
     def away_from(cloud: Mask | None, view: View) -> View:
         return view if cloud is None else view.away_from(cloud, _CLOUD_EDGE)
 
-    clouds = _clouds(sites, Water(sample, sites).inland, black)
+    clouds = _clouds(sites, Water(sample, sites).land, black)
     clear = [list(map(away_from, *site)) for site in zip(clouds, sites, strict=True)]
     water = Water(sample, clear)
     return sites if water.is_everywhere or water.land_cells < _FEWEST_CLEAR else clear

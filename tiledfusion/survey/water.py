@@ -6,7 +6,7 @@ follow the pan. The flat top of a cloud is found too, and says as little.
 An `Account` sees only the MS, and so cannot tell a rough sea from faint land.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -78,17 +78,11 @@ class Water:
     @property
     def land(self) -> Sites:
         """With its shore."""
-        return self._only(lambda view, water: view.only(~water))
-
-    @property
-    def inland(self) -> Sites:
-        """Without the shore, whose wet side looks like very dark ground with strong detail."""
-        return self._only(lambda view, water: view.away_from(water, _SPREAD))
-
-    def _only(self, narrow: Callable[[View, Mask], View]) -> Sites:
         if not any(self._masks):
             return self._sites
         return [
-            list(map(narrow, views, masks)) if masks else views
+            [view.only(~water) for view, water in zip(views, masks, strict=True)]
+            if masks
+            else views
             for views, masks in zip(self._sites, self._masks, strict=True)
         ]
