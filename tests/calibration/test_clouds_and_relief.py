@@ -65,6 +65,13 @@ def test_a_hill_is_announced_and_followed():
     assert rmse(sharpened(images, shift="local"), truth) < 1.15 * on_a_plain
 
 
+def test_snow_on_a_hill_is_no_cloud():
+    relief = hill((448, 448))
+    snow = np.clip(((relief - relief.min()) / np.ptp(relief) - 0.5) * 20, 0, 1)
+    with pytest.warns(tf.TiledFusionWarning, match="--shift local"):
+        tf.calibrate(*over_relief(ground(448) + 2000 * snow, relief))
+
+
 @pytest.mark.parametrize("position", [0, 4])
 def test_an_empty_band_does_not_speak_for_the_others(position):
     pan, ms = counts(256, shifts=(3, -2))
