@@ -3,6 +3,7 @@
 import dask.array as da
 import numpy as np
 import pytest
+from distributed import Client, LocalCluster
 
 from tiledfusion.scene.raster import Raster
 from tiledfusion.survey.account import Kind
@@ -43,3 +44,12 @@ def test_chunks_change_nothing():
 @pytest.mark.parametrize("shape", [(1, 1), (2, 300), (9, 7)])
 def test_a_tiny_image_is_surveyed(shape):
     assert surveyed(np.full((3, *shape), 5.0)).share(Kind.CONSTANT) == 1
+
+
+def test_a_cluster_changes_nothing():
+    image = da.from_array(shore(), (2, 128, 256))
+    alone = surveyed(image)
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, threads_per_worker=1, **loopback) as cluster, Client(cluster):
+        for on_cluster in (image, image.persist()):
+            assert np.array_equal(surveyed(on_cluster).pixels, alone.pixels, equal_nan=True)
