@@ -162,7 +162,7 @@ def _cloud(truth: np.ndarray) -> None:
             [rmse(fused[land], truth[land]) for fused in _fusions(pair(*vendor_pair(scene, kind)))]
             for scene in (truth, cloudy)
         ]
-        rows.append([kind, *(f"{rise:+.1%}" for rise in np.divide(errors[1], errors[0]) - 1)])
+        rows.append([kind, *(f"{rise:+z.1%}" for rise in np.divide(errors[1], errors[0]) - 1)])
     table(["the land's RMSE under a cloud elsewhere", *_HEADINGS], rows)
 
 
