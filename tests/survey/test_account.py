@@ -6,7 +6,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from tiledfusion.scene.raster import Raster
-from tiledfusion.survey.account import Kind
+from tiledfusion.survey.account import Cover
 from tiledfusion.survey.look import survey_of
 
 
@@ -25,14 +25,14 @@ def surveyed(image):
 @pytest.mark.parametrize("unit", [1, 1e-4])
 def test_each_stripe_has_its_kind_share_and_windows(unit):
     survey = surveyed(shore() * unit)
-    for stripe, kind in enumerate(Kind):
+    for stripe, kind in enumerate(Cover):
         assert survey.share(kind) == pytest.approx(0.2)
         windows = survey.windows(kind, 128, 5)
         assert sorted(window.corner for window in windows) == [
             (0, 128 * stripe),
             (128, 128 * stripe),
         ]
-    assert survey.pixels_of(Kind.LAND).std() == pytest.approx(100 * unit, rel=0.02)
+    assert survey.pixels_of(Cover.LAND).std() == pytest.approx(100 * unit, rel=0.02)
     assert survey.values[:, :, -1].mean() == pytest.approx(3000 * unit, rel=0.01)
 
 
@@ -43,7 +43,7 @@ def test_chunks_change_nothing():
 
 @pytest.mark.parametrize("shape", [(1, 1), (2, 300), (9, 7)])
 def test_a_tiny_image_is_surveyed(shape):
-    assert surveyed(np.full((3, *shape), 5.0)).share(Kind.CONSTANT) == 1
+    assert surveyed(np.full((3, *shape), 5.0)).share(Cover.CONSTANT) == 1
 
 
 def test_a_cluster_changes_nothing():

@@ -13,7 +13,7 @@ from tiledfusion.readers.rasters.source import open_file
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import Raster
 from tiledfusion.survey import lattice, look
-from tiledfusion.survey.account import Kind
+from tiledfusion.survey.account import Cover
 from tiledfusion.survey.look import survey_of
 
 ISLAND = ((1200, 1400), (300, 500))  # 1% of the image
@@ -52,8 +52,8 @@ def surveyed(array):
 
 
 def assert_finds_the_island(survey):
-    assert survey.share(Kind.LAND) == pytest.approx(0.01, abs=0.003)
-    [window] = survey.windows(Kind.LAND, 64, 1)
+    assert survey.share(Cover.LAND) == pytest.approx(0.01, abs=0.003)
+    [window] = survey.windows(Cover.LAND, 64, 1)
     assert np.allclose(np.add(window.corner, 32), (1300, 400), atol=100)
 
 
@@ -71,7 +71,7 @@ def test_reduced_levels_are_used_while_the_pixels_are_the_files(driver, options,
     assert np.array_equal(surveyed(image.chunk(band=1, x=700)).pixels, survey.pixels)
     scene = Scene.of(np.zeros((4096, 4096), "uint8"), image).select([1])
     assert np.array_equal(survey_of(scene.ms).compute().pixels, survey.pixels[1:])
-    assert surveyed(image * 0).share(Kind.CONSTANT) == 1
+    assert surveyed(image * 0).share(Cover.CONSTANT) == 1
 
 
 def test_stale_overviews_hide_no_land(tmp_path):

@@ -31,7 +31,7 @@ from tiledfusion.geometry.taps import sigma_of_mtf
 from tiledfusion.scene.bands import bands_of
 from tiledfusion.scene.excerpt import Excerpt
 from tiledfusion.scene.pair import Scene
-from tiledfusion.survey.account import Kind
+from tiledfusion.survey.account import Cover
 from tiledfusion.survey.sites import accounts_of
 
 _USUAL_MTF = 0.3
@@ -63,7 +63,7 @@ def _measure_geometry(scene: Scene, sample: Sample, known: Known, progress: bool
     excerpts = without_collars(scene, sample.excerpts)
     levelled, saturation = _measure_levels(scene, excerpts, sample.weights)
     repeat = levelled.repeat or NO_REPEAT
-    land = [account.kinds == Kind.LAND for account in accounts_of(excerpts)]
+    land = [account.kinds == Cover.LAND for account in accounts_of(excerpts)]
     rough = RoughMatch(excerpts, land, repeat)
     if moves_beside_land(rough):
         excerpts = list(map(only, excerpts, land))

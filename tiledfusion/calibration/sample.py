@@ -20,7 +20,7 @@ from tiledfusion.readers.rasters import kept_chunks
 from tiledfusion.scene.excerpt import Excerpt, is_empty
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import Raster
-from tiledfusion.survey.account import Kind, Survey, spread_squares
+from tiledfusion.survey.account import Cover, Survey, spread_squares
 from tiledfusion.survey.look import survey_of
 from tiledfusion.survey.sites import accounts_of
 
@@ -33,7 +33,7 @@ _LARGE_CHUNK = 64 << 20  # bytes. Decoding takes three times that, which each th
 
 # The most sites that are added for a kind of ground. Shifts and colours are learnt from land, and
 # the others only count in the scene's levels.
-_SOUGHT = {Kind.LAND: 4, Kind.WATER: 1, Kind.PALE: 1}
+_SOUGHT = {Cover.LAND: 4, Cover.WATER: 1, Cover.PALE: 1}
 _LEAST_SHARE = 0.01  # of the scene, for those others to be sought
 _ENOUGH = 0.5  # the even sites will do if they have this much of what the added ones would
 
@@ -133,7 +133,7 @@ def _cells_to_survey(scene: Scene) -> Window:
     return whole if 2 * math.prod(used.shape) > math.prod(whole.shape) else used
 
 
-def _sites_of(scene: Scene, survey: Survey, kind: Kind) -> list[Window]:
+def _sites_of(scene: Scene, survey: Survey, kind: Cover) -> list[Window]:
     """Sites that are full of a kind of ground."""
     covered, surveyed = scene.layout.covered, _cells_to_survey(scene)
     centres, inside = [], []
@@ -148,12 +148,12 @@ def _sites_of(scene: Scene, survey: Survey, kind: Kind) -> list[Window]:
 
 def _completed(scene: Scene, even: list[Excerpt], survey: Survey) -> Sample:
     """The even sites, and others for the kinds of ground that they miss."""
-    ground = max(np.sum(survey.kinds > Kind.CONSTANT), 1)
+    ground = max(np.sum(survey.kinds > Cover.CONSTANT), 1)
     shares = {kind: survey.account.typical_of(kind).sum() / ground for kind in _SOUGHT}
     offered = {
         kind: _sites_of(scene, survey, kind)
         for kind in _SOUGHT
-        if kind == Kind.LAND or shares[kind] > _LEAST_SHARE
+        if kind == Cover.LAND or shares[kind] > _LEAST_SHARE
     }
     usual = [excerpt.pan_window for excerpt in even]
     unread = [site for site in dict.fromkeys(chain(*offered.values())) if site not in usual]
@@ -165,11 +165,11 @@ def _completed(scene: Scene, even: list[Excerpt], survey: Survey) -> Sample:
     sites = usual + [excerpt.pan_window for excerpt in others]
     accounts = dict(zip(sites, accounts_of(even + others), strict=True))
 
-    def amount(kind: Kind, among: list[Window]) -> int:
+    def amount(kind: Cover, among: list[Window]) -> int:
         return sum(accounts[site].typical_of(kind).sum() for site in among if site in accounts)
 
-    def share(kind: Kind, among: list[Window]) -> float:
-        ground = sum(np.sum(accounts[site].kinds > Kind.CONSTANT) for site in among)
+    def share(kind: Cover, among: list[Window]) -> float:
+        ground = sum(np.sum(accounts[site].kinds > Cover.CONSTANT) for site in among)
         return amount(kind, among) / max(ground, 1)
 
     added: dict[Window, float] = {}

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from tiledfusion.picture.exposure import exposed_for
 from tiledfusion.picture.tone_curve import Curve, tones
-from tiledfusion.survey.account import Kind, Survey
+from tiledfusion.survey.account import Cover, Survey
 
 _EXTREMES = (0.3, 99.9)  # percentiles of all the ground, and of the land however rare it is
 # These were chosen by eye, on the real scenes of docs/background/quality.md.
@@ -83,16 +83,16 @@ def fit_curve(survey: Survey, bands: Sequence[int], gains: Sequence[float] | Non
     `gains` are in proportion to each band's reflectance per unit of value.
     """
     pixels, kinds = survey.pixels[list(bands)], survey.kinds
-    fill = _valid(pixels[:, kinds == Kind.CONSTANT])
-    if np.isfinite((ground := _without_fill(pixels, fill))[:, kinds == Kind.LAND]).all(0).any():
+    fill = _valid(pixels[:, kinds == Cover.CONSTANT])
+    if np.isfinite((ground := _without_fill(pixels, fill))[:, kinds == Cover.LAND]).all(0).any():
         pixels = ground
     else:  # nothing varies, or only the edges between constant areas
-        kinds = np.full_like(kinds, Kind.LAND)
-    if not (seen := _valid(pixels[:, kinds != Kind.CONSTANT])).size:
+        kinds = np.full_like(kinds, Cover.LAND)
+    if not (seen := _valid(pixels[:, kinds != Cover.CONSTANT])).size:
         return None
     darkest, brightest = np.percentile(seen, _EXTREMES, axis=1)
-    water = pixels[:, kinds == Kind.WATER]
-    land = _valid(exposed_for(pixels[:, kinds == Kind.LAND], water, darkest))
+    water = pixels[:, kinds == Cover.WATER]
+    land = _valid(exposed_for(pixels[:, kinds == Cover.LAND], water, darkest))
     is_upper_half = seen.mean(axis=0) >= np.median(land.mean(axis=0))  # leaves out any sea
     low = np.percentile(land, _EXTREMES[0], axis=1)
     high = np.percentile(seen[:, is_upper_half] if is_upper_half.any() else land, _EXTREMES[1], 1)

@@ -16,7 +16,7 @@ _SMOOTH = 0.2  # of their median detail; open sea and snow have about 0.1 of a t
 _LAND_LEVELS = (10, 90)  # percentiles of their brightness, between which smooth ground is land
 
 
-class Kind(IntEnum):
+class Cover(IntEnum):
     NODATA = 0
     CONSTANT = 1  # a collar that is not marked as nodata, or saturation in every band
     WATER = 2  # smooth, and darker than the land; deep shadow too
@@ -36,7 +36,7 @@ class Account:
         """`cells` is (band, …, y, x), with NaN for nodata."""
         brightness = _mean_of_valid(np.array([_mean_of_valid(band, (-2, -1)) for band in cells]), 0)
         detail = _mean_of_valid(np.array([_detail(band) for band in cells]), 0)
-        kinds = np.where(np.isnan(brightness), Kind.NODATA, Kind.CONSTANT).astype(np.uint8)
+        kinds = np.where(np.isnan(brightness), Cover.NODATA, Cover.CONSTANT).astype(np.uint8)
         varies, is_textured = detail > 0, np.zeros(kinds.shape, bool)
         if not varies.any():
             return cls(kinds, is_textured)
@@ -53,15 +53,15 @@ class Account:
         dark, bright = np.percentile(level[is_rough], _LAND_LEVELS)
         kinds[varies] = np.select(
             [is_smooth & (level < dark), is_smooth & (level > bright)],
-            [Kind.WATER, Kind.PALE],
-            Kind.LAND,
+            [Cover.WATER, Cover.PALE],
+            Cover.LAND,
         )
         is_textured[varies] = ~is_smooth
         return cls(kinds, is_textured)
 
-    def typical_of(self, kind: Kind) -> NDArray:
+    def typical_of(self, kind: Cover) -> NDArray:
         """The places to learn a kind from: of land, only those with texture."""
-        return self.is_textured if kind == Kind.LAND else self.kinds == kind
+        return self.is_textured if kind == Cover.LAND else self.kinds == kind
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +87,7 @@ class Survey:
 
     @property
     def kinds(self) -> NDArray:
-        """The `Kind` of each (row, column)."""
+        """The `Cover` of each (row, column)."""
         return self.account.kinds
 
     @property
@@ -95,15 +95,15 @@ class Survey:
         """The coarse (band, row, column) image: each place's mean, or NaN."""
         return _mean_of_valid(self.pixels, -1)
 
-    def share(self, kind: Kind) -> float:
+    def share(self, kind: Cover) -> float:
         """Of the whole image, nodata included."""
         return float(np.mean(self.kinds == kind))
 
-    def pixels_of(self, kind: Kind) -> NDArray:
+    def pixels_of(self, kind: Cover) -> NDArray:
         """The (band, pixel) values seen of a kind, with NaN where a band has none."""
         return self.pixels[:, self.kinds == kind].reshape(len(self.pixels), -1)
 
-    def windows(self, kind: Kind, side: int, count: int) -> list[Window]:
+    def windows(self, kind: Cover, side: int, count: int) -> list[Window]:
         """Up to `count` windows that are full of a kind, and lie far apart."""
         corners = spread_squares(
             self.rows, self.columns, self.account.typical_of(kind), side, count
