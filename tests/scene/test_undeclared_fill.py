@@ -28,3 +28,9 @@ def test_huge_fill_is_masked_in_a_scene_larger_than_its_sample(image, place, tmp
     options = {"repeats": 96, "window": (0, 0, 128, 128), "method": "gsa", **scenes.KNOWN}
     expected, found = (fused(tmp_path, image, fill, place, **options) for fill in (np.nan, 9.97e36))
     assert np.isnan(expected).any() and scenes.largest_difference(found, expected) == 0
+
+
+def test_a_collar_of_huge_fill_leaves_the_stretch_as_nan_does():
+    images = [scenes.ground()[:3].astype("float32") for _ in range(2)]
+    images[0][:, :, :40], images[1][:, :, :40] = np.nan, 1e30
+    np.testing.assert_array_equal(*(tf.stretch(image) for image in images))

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tiledfusion.errors import InputError, notify
+from tiledfusion.scene.float_nodata import could_be_data
 from tiledfusion.scene.raster import Raster
 
 _CHUNKS_A_SIDE = 3
@@ -27,7 +28,7 @@ def _sample(raster: Raster) -> NDArray:
     step = math.ceil(max(raster.data.chunksize[1:]) / _SAMPLES_A_SIDE)
     parts = dask.compute(*(chunk[:, ::step, ::step] for chunk in chunks))
     values = np.concatenate([part.ravel() for part in parts])
-    return values[np.isfinite(values) & (values != raster.nodata)].astype(np.float64)
+    return values[could_be_data(values) & (values != raster.nodata)].astype(np.float64)
 
 
 def _range_of(dtype: np.dtype, bits: int | None = None) -> tuple[float, float]:

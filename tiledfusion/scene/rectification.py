@@ -19,6 +19,7 @@ from tiledfusion.graphs.history import step_of
 from tiledfusion.kernels import planes
 from tiledfusion.kernels.pixels import grow
 from tiledfusion.kernels.sampling import warping
+from tiledfusion.scene.float_nodata import could_be_data
 from tiledfusion.scene.georeferencing import with_grid
 from tiledfusion.scene.raster import STORED_DTYPE, STORED_NODATA, STORED_STEP, Raster
 
@@ -98,7 +99,7 @@ def _resampled(
         is_covered &= np.abs(along - (size - 1) / 2) <= size / 2 + OVERHANG
         along[...] = np.clip(along - span.start, 0, len(span) - 1)
 
-    valid = np.isfinite(pixels) & (pixels != nodata)
+    valid = could_be_data(pixels) & (pixels != nodata)
     filled = planes.copy_of(np.where(valid, pixels, 0))
     if not valid.all():
         grow(filled, valid, 2 * warping.LOBES)  # so that nodata does not bleed into its neighbours

@@ -13,6 +13,7 @@ from tiledfusion.graphs.cropping import with_bands
 from tiledfusion.graphs.gather import from_chunks
 from tiledfusion.graphs.origins import reader_of
 from tiledfusion.readers.rasters.pixels import Mosaic
+from tiledfusion.scene.float_nodata import could_be_data
 from tiledfusion.scene.raster import Raster
 from tiledfusion.survey.account import CELL, Survey
 from tiledfusion.survey.lattice import PLACES_A_SIDE, Lines, affordable_blocks
@@ -32,7 +33,7 @@ class _Finish:
     def __call__(self, parts: list[list[list[NDArray]]]) -> Survey:
         pixels = np.block(parts)
         seen = pixels.astype(np.float32)
-        seen[~np.isfinite(seen) | (pixels == self.nodata)] = np.nan
+        seen[~could_be_data(seen) | (pixels == self.nodata)] = np.nan
         rows, columns = (lines.centres * self.reduction for lines in (self.rows, self.columns))
         return Survey.of(self.shape, rows, columns, seen, self.reduction)
 
