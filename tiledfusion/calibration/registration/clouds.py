@@ -22,6 +22,7 @@ from tiledfusion.scene.excerpt import Excerpt, both
 _SLICES = (0.15, 0.25, 0.35, 0.45, 0.55, 0.65, 0.75, 0.85, 0.93)  # shares of the sample below each
 _LEAST_JUMP = 0.3  # original MS samples; on clear ground a rough match errs by nearly as much
 _LEAST_CONTRAST = 1.3  # cloud over ground; Landsat's counts have a large offset, so it is low
+_CLEAR_CONTRAST = 1.8  # for a jump of under twice the least, which a town's pale roofs can give
 _LEAST_SAMPLES = 50  # for a failure to match to mean something
 _LEAST_SQUARES = 4  # for a median of their shifts to mean something
 _BORDER = 3  # MS pixels on either side of a cloud's outline
@@ -72,10 +73,10 @@ def _is_abrupt(rough: RoughMatch, bright: NDArray, jump: float) -> bool:
     return at_outline is None or np.isinf(jump) or at_outline > 0.4 * jump
 
 
-def _is_much_brighter(rough: RoughMatch, bright: NDArray) -> bool:
+def _is_much_brighter(rough: RoughMatch, bright: NDArray, contrast: float) -> bool:
     """Fields beside a forest may match badly too, but are hardly brighter than it."""
     pan, valid = rough.pan_brightness, rough.valid
-    return bool(pan[valid & bright].mean() > _LEAST_CONTRAST * pan[valid & ~bright].mean())
+    return bool(pan[valid & bright].mean() > contrast * pan[valid & ~bright].mean())
 
 
 def _candidate_screens(rough: RoughMatch) -> list[CloudScreen]:
@@ -122,7 +123,8 @@ def find_clouds(rough: RoughMatch) -> CloudScreen | None:
         jump = _jump(ground, rough.peaks(bright))
         if jump is None or jump < least_jump:
             continue
-        if _is_much_brighter(rough, bright) and _is_abrupt(rough, bright, jump):
+        contrast = _LEAST_CONTRAST if jump > 2 * least_jump else _CLEAR_CONTRAST
+        if _is_much_brighter(rough, bright, contrast) and _is_abrupt(rough, bright, jump):
             return screen
     return None
 
