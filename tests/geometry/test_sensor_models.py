@@ -5,7 +5,6 @@ import pytest
 import rasterio
 import rioxarray
 from affine import Affine
-from packaging.version import Version
 from rasterio import warp
 from rasterio.control import GroundControlPoint
 from rasterio.rpc import RPC
@@ -100,12 +99,6 @@ def test_gcps_in_degrees_against_a_mapped_pan(with_gcps):
     assert offset(pan, ms) == [32, 16]
 
 
-@pytest.mark.xfail(
-    Version(rioxarray.__version__) >= Version("0.21"),
-    reason="rioxarray gives a file with RPCs no x and y",
-    raises=AssertionError,
-    strict=True,
-)
 def test_rpcs_outdo_world_files_in_pixels(tmp_path, fuse, out):
     paths = []
     for name, pixels, step, down in zip(("pan", "ms"), counts(), (1, 4), (0, 1.25), strict=True):
@@ -117,6 +110,46 @@ def test_rpcs_outdo_world_files_in_pixels(tmp_path, fuse, out):
     fuse(*paths, *KNOWN_FLAGS)
     with rasterio.open(out) as file:
         assert file.transform.is_identity and file.rpcs.line_off == 63.5
+
+
+def pair_with_rpcs(folder, is_mapped=False):
+    return [
+        save(folder / name, pixels, step, rpcs=north_up(128 // step), **{} if is_mapped else NOWHERE)
+        for name, pixels, step in zip(("pan.tif", "ms.tif"), counts(), (1, 4), strict=True)
+    ]
+
+
+def test_a_mapped_file_with_rpcs_keeps_its_grid_through_rioxarray(tmp_path, out):
+    images = map(rioxarray.open_rasterio, pair_with_rpcs(tmp_path, is_mapped=True))
+    fused = tf.pansharpen(*images, "cubic", **KNOWN)
+    with rasterio.open(tf.write(fused[:, 40:, 20:], out)) as file:
+        assert (file.crs, file.transform) == (scenes.CRS, scenes.transform(1, (40, 20)))
+        assert (file.rpcs.line_off, file.rpcs.samp_off) == (23.5, 43.5)
+
+
+@pytest.mark.parametrize("change", [lambda image: image, lambda image: image * 2])
+def test_a_slice_of_rioxarray_is_placed_right_or_refused(change, tmp_path, out):
+    part = change(rioxarray.open_rasterio(pair_with_rpcs(tmp_path)[0])[:, 40:, 20:])
+    if "x" not in part.coords:  # a recent rioxarray
+        with pytest.raises(tf.InputError, match="open_scene"):
+            tf.write(part, out)
+        return
+    with rasterio.open(tf.write(part, out)) as file:
+        assert file.rpcs.line_off == 23.5 if "source" in part.encoding else file.rpcs is None
+
+
+def test_a_slice_of_rioxarray_with_gcps_is_refused(with_gcps, out):
+    with pytest.raises(tf.InputError, match=r"was sliced.*open_scene"):
+        tf.write(rioxarray.open_rasterio(with_gcps[0])[:, 40:], out)
+
+
+@pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+def test_rioxarray_writes_no_stale_rpcs_with_a_slice(tmp_path, out):
+    paths = pair_with_rpcs(tmp_path)
+    for pan, ms in tf.open_scene(*paths), map(rioxarray.open_rasterio, paths):
+        tf.pansharpen(pan, ms, "cubic", **KNOWN)[:, 40:, 20:].rio.to_raster(out)
+        with rasterio.open(out) as file:
+            assert file.rpcs is None
 
 
 def test_an_origin_in_pixels_is_kept(tmp_path, fuse, out):

@@ -10,6 +10,7 @@ from affine import Affine
 from rasterio.crs import CRS
 
 from tiledfusion.errors import InputError, notify
+from tiledfusion.scene.georeferencing import with_sensor_model_placed
 
 _SLACK = 1e-3  # pixels
 _MOST_TRAILING_BANDS = 16
@@ -52,7 +53,7 @@ def with_decoded_grid_mapping(dataset: xr.Dataset) -> xr.Dataset:
 def with_standard_georeferencing(array: xr.DataArray, role: str) -> xr.DataArray:
     """A (band, y, x) array whose coordinates are pixel centres, with its CRS in a grid mapping."""
     is_stackstac = _is_from_stackstac(array)
-    array = _with_crs_in_grid_mapping(array, role)
+    array = with_sensor_model_placed(_with_crs_in_grid_mapping(array, role), role)
     loaded_on = _transform_at_loading(array)
     if not {"x", "y"} <= array.coords.keys():
         if array.shape[1:] != getattr(array.attrs.get("spec"), "shape", array.shape[1:]):

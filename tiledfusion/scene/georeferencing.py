@@ -15,6 +15,7 @@ import rioxarray  # noqa: F401  (registers the .rio accessor)
 import xarray as xr
 from affine import Affine
 from rasterio.crs import CRS
+from rasterio.errors import RasterioIOError
 from rasterio.rpc import RPC
 
 from tiledfusion.errors import InputError
@@ -23,6 +24,8 @@ from tiledfusion.geometry.grid import Grid, is_rotated, matrix_of
 from tiledfusion.scene.lasting import BAND_MODELS
 
 _SLACK = 1e-3  # pixels
+# Attributes of the grid mapping. rioxarray would write those under its own name with any slice.
+_OUR_RPCS, _RIOXARRAY_RPCS = "tiledfusion_rpcs", "rpcs"
 
 
 def with_grid(array: xr.DataArray, grid: Grid) -> xr.DataArray:
@@ -64,16 +67,62 @@ def _with_band_model(grid: Grid, text: str) -> Grid:
     return replace(grid, rpcs=model["rpcs"] and RPC(**model["rpcs"]), gcps=gcps)
 
 
-def _with_rpcs(array: xr.DataArray, rpcs: RPC | None) -> xr.DataArray:
+def _with_rpcs(array: xr.DataArray, rpcs: RPC | None, key: str = _OUR_RPCS) -> xr.DataArray:
     if rpcs is None:
         return array
-    attributes = {**_mapping_attributes(array), "rpcs": json.dumps(rpcs.to_dict())}
+    attributes = {
+        name: value
+        for name, value in _mapping_attributes(array).items()
+        if name not in (_OUR_RPCS, _RIOXARRAY_RPCS)
+    }
+    attributes[key] = json.dumps(rpcs.to_dict())
     return array.assign_coords({array.rio.grid_mapping: xr.Variable((), 0, attributes)})
+
+
+def with_public_rpcs(array: xr.DataArray) -> xr.DataArray:
+    """With the RPCs where rioxarray looks for them, for a whole image that is to be stored."""
+    return _with_rpcs(array, _stored_rpcs(array), _RIOXARRAY_RPCS)
 
 
 def keep_rpcs(source: xr.DataArray, result: xr.DataArray) -> xr.DataArray:
     """Give `result` the RPCs of `source`, whose coordinates it has."""
     return _with_rpcs(result, _stored_rpcs(source))
+
+
+def _file_behind(array: xr.DataArray) -> Grid | None:
+    """The shape, transform and CRS of the file that rioxarray opened, if the array recalls it."""
+    source = array.encoding.get("source")
+    if "rasterio_dtype" not in array.encoding or not source:
+        return None
+    try:
+        with rasterio.open(source) as dataset:
+            return Grid(dataset.shape, dataset.transform, dataset.crs)
+    except RasterioIOError:
+        return None
+
+
+def with_sensor_model_placed(array: xr.DataArray, role: str) -> xr.DataArray:
+    """Give back what rioxarray takes from a file with RPCs or GCPs: x and y, and its own CRS."""
+    attributes = _mapping_attributes(array)
+    has_rpcs = _RIOXARRAY_RPCS in attributes
+    has_coordinates = {"x", "y"} <= array.coords.keys() or "xc" in array.coords
+    if not has_rpcs and (has_coordinates or "gcps" not in attributes):
+        return array
+    file = _file_behind(array)
+    if not has_coordinates and (has_rpcs if file is None else file.shape != array.shape[1:]):
+        raise InputError(
+            f"The {role} has RPCs or GCPs but no x and y coordinates, and "
+            f"{'may have been' if file is None else 'was'} sliced, so its place is not known. "
+            "Open the file with tiledfusion.open_scene, whose arrays keep their place."
+        )
+    rpcs = _stored_rpcs(array)
+    if not has_rpcs or file is None or file.transform != _stored_transform(array):
+        return _with_rpcs(array, rpcs)
+    grid = replace(_stored_grid(array), crs=file.crs)
+    bare = array.drop_vars(array.rio.grid_mapping)
+    placed = with_grid(bare, grid)
+    kept = {name: array[name].variable for name in ("x", "y") if name in array.coords}
+    return placed.assign_coords(kept)
 
 
 def _mapping_attributes(array: xr.DataArray) -> dict:
@@ -90,7 +139,8 @@ def _stored_transform(array: xr.DataArray) -> Affine | None:
 
 def _stored_rpcs(array: xr.DataArray) -> RPC | None:
     """The RPCs of the image that the array was first opened as."""
-    if terms := _mapping_attributes(array).get("rpcs"):
+    attributes = _mapping_attributes(array)
+    if terms := attributes.get(_RIOXARRAY_RPCS) or attributes.get(_OUR_RPCS):
         return RPC(**(json.loads(terms) if isinstance(terms, str) else terms))
     # rioxarray before 0.23 drops RPCs, but remembers the file.
     source = array.encoding.get("source")

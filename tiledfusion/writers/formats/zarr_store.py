@@ -20,7 +20,7 @@ from tiledfusion.errors import notify
 from tiledfusion.geometry.grid import is_rotated
 from tiledfusion.redaction import redacted
 from tiledfusion.scene.bands import band_coordinates
-from tiledfusion.scene.georeferencing import with_grid
+from tiledfusion.scene.georeferencing import with_grid, with_public_rpcs
 from tiledfusion.scene.time_axis import TimeAxis
 from tiledfusion.storage.overlapping import in_order
 from tiledfusion.writers.formats.sink import BEST_COMPRESSION, Sink
@@ -56,6 +56,7 @@ class ZarrStore(Sink):
         array = with_grid(
             xr.DataArray(pixels, band_coordinates(image.bands), ("band", "y", "x")), image.grid
         )
+        array = with_public_rpcs(array)
         for name, coordinate in list(array.coords.items()):
             if coordinate.dtype.kind == "O":  # GDAL reads only strings of fixed length
                 array.coords[name] = (
