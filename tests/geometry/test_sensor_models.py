@@ -114,7 +114,9 @@ def test_rpcs_outdo_world_files_in_pixels(tmp_path, fuse, out):
 
 def pair_with_rpcs(folder, is_mapped=False):
     return [
-        save(folder / name, pixels, step, rpcs=north_up(128 // step), **{} if is_mapped else NOWHERE)
+        save(
+            folder / name, pixels, step, rpcs=north_up(128 // step), **{} if is_mapped else NOWHERE
+        )
         for name, pixels, step in zip(("pan.tif", "ms.tif"), counts(), (1, 4), strict=True)
     ]
 

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from tiledfusion.errors import notify
 from tiledfusion.geometry.grid import is_rotated
 from tiledfusion.redaction import redacted
+from tiledfusion.scene.acquisition import REFLECTANCE_UNIT, facts_of
 from tiledfusion.scene.bands import band_coordinates
 from tiledfusion.scene.georeferencing import with_grid, with_public_rpcs
 from tiledfusion.scene.time_axis import TimeAxis
@@ -68,6 +69,26 @@ class ZarrStore(Sink):
         dates = {name: _storable(variable) for name, variable in self.axis.coordinates.items()}
         return array.expand_dims({self.axis.dimension: self.axis.length}).assign_coords(dates)
 
+    def _with_scale_for_readers(self, array: xr.DataArray) -> xr.DataArray:
+        """Packed units get CF's attributes, which hold one scale. Counts are read as counts."""
+        bands = self.image.bands
+        first = array if self.axis is None else array.isel({self.axis.dimension: 0})
+        is_reflectance = all(band.unit == REFLECTANCE_UNIT for band in bands)
+        if not is_reflectance and not facts_of(first).converted_to:
+            return array
+        scales = np.unique(array.coords.get("scale", 1.0))
+        offsets = np.unique(array.coords.get("offset", 0.0))
+        if len(scales) > 1 or len(offsets) > 1:
+            notify(
+                "The bands or dates differ in scale or offset, and readers of Zarr apply only one. "
+                "Apply the store's coordinates scale and offset yourself, or write float32."
+            )
+            return array
+        if (scales[0], offsets[0]) == (1, 0):
+            return array
+        array = array.drop_vars(["scale", "offset"], errors="ignore")  # or they would apply twice
+        return array.assign_attrs(scale_factor=float(scales[0]), add_offset=float(offsets[0]))
+
     def begin(self) -> None:
         store, chunks = self.workspace.store, self._path / VARIABLE
         store.make_folder(self._path)
@@ -94,6 +115,7 @@ class ZarrStore(Sink):
     def _write_metadata(self, path: Path) -> None:
         image, grid, array = self.image, self.image.grid, self._template()
         array.attrs = dict(image.tags)
+        array = self._with_scale_for_readers(array)
         grid_mapping = array.encoding.pop("grid_mapping", "spatial_ref")
         # GDAL takes the grid from the steps of x and y. Where they do not give it, a CRS would
         # misplace the image, so nothing points to it. rioxarray finds spatial_ref by its name.
