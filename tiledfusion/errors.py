@@ -1,12 +1,16 @@
 """Errors and notices."""
 
 import sys
+import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
 from tiledfusion.redaction import redacted
+
+# Packages that call ours on the user's behalf.
+_GO_BETWEENS = {"concurrent", "contextlib", "dask", "threading", "xarray"}
 
 
 class TiledFusionError(Exception):
@@ -79,6 +83,15 @@ def describe_failure(error: Exception) -> str:
     return redacted(f"{type(error).__name__}: {error}")
 
 
+def _level_of_user() -> int:
+    """For `notify`: the stack level of the line that called into the package."""
+    frames = traceback.walk_stack(sys._getframe(1))
+    packages = [str(frame.f_globals.get("__name__")).partition(".")[0] for frame, _ in frames]
+    outermost = max(depth for depth, name in enumerate(packages) if name == __package__)
+    callers = (d for d in range(outermost + 1, len(packages)) if packages[d] not in _GO_BETWEENS)
+    return next(callers, 1) + 1  # a thread of dask's has no line of the user's
+
+
 def notify(message: str, category: type[Warning] = TiledFusionWarning) -> None:
     """Warn the user, also from a task on a cluster."""
     message = redacted(message)
@@ -90,4 +103,4 @@ def notify(message: str, category: type[Warning] = TiledFusionWarning) -> None:
     if distributed is not None and distributed.worker.thread_state.__dict__.get("key"):
         distributed.warn(message, category)
     else:
-        warnings.warn(message, category, stacklevel=3)
+        warnings.warn(message, category, stacklevel=_level_of_user())
