@@ -1,5 +1,7 @@
 """What a user sees in a notebook's cell."""
 
+from xml.etree import ElementTree
+
 import pytest
 from support import scenes
 
@@ -14,3 +16,10 @@ def test_a_notice_points_at_the_users_line():
             tf.calibrate(*images)
         ours = [notice for notice in notices if notice.category is tf.TiledFusionWarning]
         assert {notice.filename for notice in ours} == {__file__}
+
+
+def test_a_calibration_shows_as_its_table_with_names_as_text():
+    pan, ms = scenes.pair(*scenes.counts())
+    calibration = tf.calibrate(pan, ms.assign_coords(band=["<b>", *"gbn"]), **scenes.KNOWN)
+    cell = ElementTree.fromstring(calibration._repr_html_())
+    assert cell.text == str(calibration) and "<b>" in cell.text and len(cell) == 0

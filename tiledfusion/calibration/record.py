@@ -1,5 +1,6 @@
 """The calibration as a value: printable, and stored as JSON."""
 
+import html
 import json
 import math
 from collections.abc import Sequence
@@ -292,6 +293,14 @@ class Calibration:
             raise InputError(f"Cannot read the calibration {path}: {first_cause(error)}.") from None
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
+
+    def _repr_html_(self) -> str:
+        """For a notebook's cell. Band names come from files, so they must stay text."""
+        return f"<pre>{html.escape(str(self))}</pre>"
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        """For IPython, also inside the list of a cube's calibrations."""
+        printer.text(str(self))
 
     def __str__(self) -> str:
         width = max(4, *(len(band.name) for band in self.bands))
