@@ -41,6 +41,7 @@ from tiledfusion.scene.raster import (
     STORED_STEP,
     Image,
 )
+from tiledfusion.scene.readable import with_readable_facts
 
 DEFAULT_METHOD = "nlvd-robust"
 DEFAULT_TILE = 1024
@@ -115,7 +116,7 @@ def pansharpen(
         return fuse_scene(scene, chosen, calibrated(scene, calibration, known), tile, halo, storage)
 
     if series is None:
-        return fuse(scene, calibration)
+        return with_readable_facts(fuse(scene, calibration))
     if calibration is None:
         calibration = series.measured(lambda scene: measure(scene, known))
     dates: list[xr.DataArray | None] = []

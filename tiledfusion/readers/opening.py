@@ -16,6 +16,7 @@ from tiledfusion.readers.vendors.orders import Acquisition, Listing
 from tiledfusion.readers.vendors.registry import VENDORS, is_metadata, metadata_names, product_names
 from tiledfusion.readers.vendors.remote_delivery import RemoteDelivery, is_prefix
 from tiledfusion.scene.pair import check_roles
+from tiledfusion.scene.readable import with_readable_facts
 from tiledfusion.storage.address import Address, is_address
 from tiledfusion.storage.reading import Link
 
@@ -46,7 +47,8 @@ def open_scene(
     -------
     pan, ms
         Lazy (band, y, x) arrays, backed by dask. Each has its own resolution, its georeferencing
-        and its band names.
+        and its band names. A product's also have the scalar coordinates ``time``, ``satellite``,
+        ``sun_elevation``, ``sun_azimuth`` and ``off_nadir``.
 
     Raises
     ------
@@ -73,7 +75,9 @@ def open_scene(
         pan, *bands = map(open_image, names)
         ms = stack(bands if len(bands) == 1 else list(map(named_after_file, bands)))
     check_roles(len(pan.bands), len(ms.bands), f"pan ({pan.label})", f"MS ({ms.label})")
-    return pan.with_nodata(nodata).to_array(), ms.with_nodata(nodata).to_array()
+    pan_array, ms_array = (image.with_nodata(nodata).to_array() for image in (pan, ms))
+    # The pan may be seconds apart from the MS, but cubes of the two must have the same dates.
+    return with_readable_facts(pan_array, taken_as=ms_array), with_readable_facts(ms_array)
 
 
 def list_acquisitions(*paths: str | os.PathLike) -> list[Acquisition]:
