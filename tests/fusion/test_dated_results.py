@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from support import acquisitions, products, scenes
 
 import tiledfusion as tf
@@ -43,3 +43,60 @@ def test_dates_concatenate_and_are_written(dates, tmp_path):
     stored = xr.open_zarr(tf.write(concatenated(dates), tmp_path / "cube.zarr")).fused
     assert list(stored.time.dt.month) == [3, 6] and list(stored.sun_elevation) == [30, 90]
     assert scenes.largest_difference(stored[1], dates[1]) <= 0.5
+
+
+def test_each_date_is_converted_with_its_own_sun(dates, scenes_of_two_dates, tmp_path):
+    cube = concatenated(dates)
+    store = tf.write(cube, tmp_path / "cube.zarr", dtype="float32")
+    pans, bands = map(concatenated, zip(*scenes_of_two_dates, strict=True))
+    fused_together = tf.pansharpen(pans, bands, "cubic", **scenes.KNOWN)
+    at_zenith = dates[0].sel(band="red").to_numpy() * 4e-5 - 0.001
+    for image in cube, cube.to_dataset(name="fused"), store, fused_together:
+        converted = tf.to_units(image, "reflectance")
+        assert converted.dims == ("time", "band", "y", "x")
+        assert_array_equal(converted.time, cube.time)
+        assert_allclose(converted.sel(band="red"), [at_zenith / 0.5, at_zenith], atol=1e-6)
+    assert_allclose(tf.to_units(converted, "counts"), cube, atol=0.01)
+
+
+def test_dates_that_lost_their_own_sun_are_refused(dates):
+    cube = xr.concat(dates, "time", coords="minimal", compat="override")
+    with pytest.raises(tf.InputError, match="the sun of one date"):
+        tf.to_units(cube, "reflectance")
+
+
+def test_dates_share_one_stretch(dates, tmp_path):
+    cube = tf.to_units(concatenated(dates), "reflectance")  # the second is half as bright
+    picture = tf.stretch(cube)
+    assert picture.dtype == np.uint8 and picture.sizes["time"] == 2
+    values, shown = cube.sel(band="red").to_numpy().ravel(), picture[:, 0].to_numpy().ravel()
+    assert (np.diff(shown[np.argsort(values)].astype(int)) >= 0).all()
+    assert np.isin(shown, (1, 255)).mean() < 0.01 and 60 < np.median(shown) < 170
+    second = tf.write(picture[1], tmp_path / "second.tif")
+    assert_array_equal(tf.stretch(cube, limits=second), picture)
+
+
+def test_a_map_keeps_each_dates_labels(dates):
+    mapped = tf.orthorectify(concatenated(dates), crs="EPSG:3857")
+    assert list(mapped.sun_elevation) == [30, 90]
+    assert_array_equal(mapped[1], tf.orthorectify(dates[1], crs="EPSG:3857"))
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        lambda image: tf.to_units(image, "reflectance"),
+        lambda image: tf.stretch(image, limits=(0, 2000)),
+        lambda image: tf.orthorectify(image, crs="EPSG:3857"),
+    ],
+)
+def test_a_step_takes_a_path_or_a_dataset(step, scenes_of_two_dates, out):
+    ms = scenes_of_two_dates[0][1]
+    expected = step(ms)
+    bands = xr.Dataset({name: ms.sel(band=name, drop=True) for name in ms.band.to_numpy()})
+    assert_array_equal(step(tf.write(ms, out)), expected)
+    assert_array_equal(step(ms.to_dataset(name="ms")), expected)
+    assert tf.stretch(bands).shape == (3, *ms.shape[1:])
+    assert step(str(out)).time == ms.time
+    with pytest.raises(tf.InputError, match="does not exist"):
+        step(out.with_name("missing.tif"))

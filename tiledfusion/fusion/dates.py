@@ -1,9 +1,7 @@
 """A pan and an MS that may be cubes, as one scene a date; and the dates' results as a cube."""
 
 import json
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +17,7 @@ from tiledfusion.scene.lasting import DATE_PROVENANCE, describes_grid
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import (
     PROVENANCE,
+    SCENE_SAMPLE,
     SOURCE_FILES,
     STORED_DTYPE,
     STORED_NODATA,
@@ -78,7 +77,7 @@ class Series:
         """Each date's calibration, and None for a date without a valid pixel."""
         calibrations: list[Calibration | None] = []
         for position, scene in enumerate(self.scenes):
-            with self.naming_date(position):
+            with self.axis.naming_date(position):
                 try:
                     calibrations.append(measure(scene))
                 except EmptyScene:
@@ -104,19 +103,6 @@ class Series:
             raise InputError("Every date's calibration is None. Leave it out to measure them.")
         return list(calibration)
 
-    @contextmanager
-    def naming_date(self, position: int) -> Iterator[None]:
-        """Put the date before the errors and notices that arise inside."""
-        date = self.axis.describe(position)
-        try:
-            with warnings.catch_warnings(record=True) as notices:
-                warnings.simplefilter("always")
-                yield
-        except InputError as error:
-            raise InputError(f"{date}: {error}") from error
-        for notice in notices:
-            notify(f"{date}: {notice.message}", notice.category)
-
     def stacked(self, dates: Sequence[xr.DataArray | None]) -> xr.DataArray:
         """The fused dates as a (time, band, y, x) cube, in which None becomes nodata."""
         model = next(date for date in dates if date is not None)
@@ -135,6 +121,7 @@ class Series:
         cube.coords[DATE_PROVENANCE] = (self.axis.dimension, np.array(records, object))
         cube.attrs[PROVENANCE] = json.dumps(provenance_of_all_dates(model.attrs[PROVENANCE]))
         cube.encoding[SOURCE_FILES] = list(model.encoding[SOURCE_FILES])
+        cube.encoding.pop(SCENE_SAMPLE, None)  # it is of one date
         if STORED_DTYPE in cube.encoding and any(date is None for date in dates):
             # The other dates may have no gaps, and so no nodata value for `write` to store.
             stored = Storage.of(cube.encoding[STORED_DTYPE], cube.encoding[STORED_NODATA], True)

@@ -121,7 +121,7 @@ def pansharpen(
         calibration = series.measured(lambda scene: measure(scene, known))
     dates: list[xr.DataArray | None] = []
     for position, of_date in enumerate(series.one_for_each_date(calibration)):
-        with series.naming_date(position):
+        with series.axis.naming_date(position):
             dates.append(None if of_date is None else fuse(series.scenes[position], of_date))
     return series.stacked(dates)
 

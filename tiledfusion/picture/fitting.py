@@ -77,6 +77,12 @@ def _likely_grey(*brightest: NDArray) -> NDArray:
     return np.exp(np.median(votes - votes.mean(axis=1, keepdims=True), axis=0))
 
 
+def knee_for(share: float, tone: float) -> float:
+    """The knee that comes nearest to giving `tone` at this share of the way to white."""
+    knee = min(_KNEES, key=lambda knee: abs(tones(share, knee) - tone))
+    return float(f"{knee:.3g}")
+
+
 def fit_curve(survey: Survey, bands: Sequence[int], gains: Sequence[float] | None) -> Curve | None:
     """For three of the survey's bands. None if no pixel is valid.
 
@@ -109,7 +115,7 @@ def fit_curve(survey: Survey, bands: Sequence[int], gains: Sequence[float] | Non
     else:
         top = (1 + _HEADROOM) * np.max(spans / grey)
     span = max(footroom + top, (footroom + height) / _PALEST_LAND)
-    knee = min(_KNEES, key=lambda knee: abs(tones((footroom + height) / span, knee) - _MID_GREY))
+    knee = knee_for((footroom + height) / span, _MID_GREY)
     black = darkest - footroom * grey
     limits = zip(black.tolist(), (black + span * grey).tolist(), strict=True)
-    return Curve(tuple(limits), float(f"{knee:.3g}"))
+    return Curve(tuple(limits), knee)

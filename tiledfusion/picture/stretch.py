@@ -12,11 +12,13 @@ from dask.base import tokenize
 from numpy.typing import NDArray
 
 from tiledfusion.errors import InputError
+from tiledfusion.fusion.cubes import Cube, ImageOrPath
 from tiledfusion.fusion.pansharpen import PROVENANCE_VERSION
 from tiledfusion.fusion.scene_sample import SceneSample
 from tiledfusion.graphs.history import layers_of
 from tiledfusion.picture.fitting import fit_curve
 from tiledfusion.picture.limits import Limits, PendingCurve, given_curve, in_units
+from tiledfusion.picture.shared_curve import shared_curve
 from tiledfusion.picture.tone_curve import CURVE_VERSION, Curve
 from tiledfusion.radiometry.lines import IDENTITY, Radiometry, chained, inverse
 from tiledfusion.scene.acquisition import PICTURE_LEVEL, Line, with_facts
@@ -25,7 +27,7 @@ from tiledfusion.scene.data_types import Storage
 from tiledfusion.scene.excerpt import valid_pixels
 from tiledfusion.scene.labels import with_values
 from tiledfusion.scene.pair import Scene
-from tiledfusion.scene.raster import PROVENANCE, SCENE_SAMPLE, Image, Raster
+from tiledfusion.scene.raster import PROVENANCE, SCENE_SAMPLE, Raster
 from tiledfusion.survey.account import Survey
 from tiledfusion.survey.look import survey_of
 from tiledfusion.writers.workspace.identity import CURVE_KEY
@@ -35,15 +37,16 @@ _ARITHMETIC = {"add", "sub", "mul", "truediv", "floordiv", "pow"}  # dask's name
 
 
 def stretch(
-    image: Image, bands: Sequence[str | int] | None = None, *, limits: Limits | None = None
+    image: ImageOrPath, bands: Sequence[str | int] | None = None, *, limits: Limits | None = None
 ) -> xr.DataArray:
     """Make an 8-bit picture that shows the land well, and keeps detail in snow, sand and cloud.
 
     Parameters
     ----------
     image
-        Any image of one date. One from `pansharpen` gets the contrast of its whole scene, even
-        after slicing, `orthorectify` or `to_units`. Any other is surveyed as it is.
+        Any image, or its path. One from `pansharpen` gets the contrast of its whole scene, even
+        after slicing, `orthorectify` or `to_units`. Any other is surveyed as it is. The dates of
+        a cube share one stretch.
     bands
         The three to show as red, green and blue, by name or by number from 1. By default those
         of an image with three bands, and else natural colour.
@@ -54,6 +57,7 @@ def stretch(
     Returns
     -------
     A lazy (band, y, x) array of uint8. Nodata is 0 in all bands, and other pixels are 1 to 255.
+    For several dates it is (time, band, y, x).
 
     Examples
     --------
@@ -63,7 +67,19 @@ def stretch(
     >>> tf.write(picture, "picture.tif", format="cog", compress="jpeg")
     """
     curve = None if limits is None else given_curve(limits)
-    return stretched(Raster.of(image, "image"), bands, curve)
+    cube = Cube.of(image)
+    is_done = bands is None and _is_picture(cube.rasters[0].array)
+    if cube.axis is not None and curve is None and not is_done:
+        alone = cube.each_date(lambda date: stretched(_without_scene_sample(date), bands))
+        curve = shared_curve([picture.encoding[SCENE_SAMPLE] for picture in alone])
+    return cube.joined(cube.each_date(lambda date: stretched(date, bands, curve)))
+
+
+def _without_scene_sample(date: Raster) -> Raster:
+    """A cube has the encoding of its first date."""
+    array = date.array.copy(deep=False)
+    array.encoding.pop(SCENE_SAMPLE, None)
+    return replace(date, array=array)
 
 
 def picture_bands(image: xr.DataArray, wanted: Sequence[str | int] | None = None) -> list[int]:

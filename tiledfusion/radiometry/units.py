@@ -10,12 +10,19 @@ from dask.base import tokenize
 from numpy.typing import NDArray
 
 from tiledfusion.errors import InputError, notify
+from tiledfusion.fusion.cubes import Cube, ImageOrPath
 from tiledfusion.radiometry.lines import IDENTITY, Radiometry, chained, inverse
-from tiledfusion.scene.acquisition import RADIANCE_UNIT, REFLECTANCE_UNIT, Line, with_facts
+from tiledfusion.scene.acquisition import (
+    RADIANCE_UNIT,
+    REFLECTANCE_UNIT,
+    Line,
+    facts_of,
+    with_facts,
+)
 from tiledfusion.scene.bands import BandInfo
 from tiledfusion.scene.data_types import Storage
 from tiledfusion.scene.labels import with_values
-from tiledfusion.scene.raster import Image, Raster
+from tiledfusion.scene.raster import Raster
 
 UNITS = ("counts", "radiance", "reflectance")
 
@@ -26,13 +33,14 @@ _OVERSHOOT = 2  # a sharpened highlight may exceed the saturation of the MS
 _MOST_STEPS = 10**7  # float32 resolves no more
 
 
-def to_units(image: Image, units: str, *, dtype: Any = None) -> xr.DataArray:
+def to_units(image: ImageOrPath, units: str, *, dtype: Any = None) -> xr.DataArray:
     """Convert an image to radiance, to reflectance, or back to the product's counts.
 
     Parameters
     ----------
     image
-        From `open_scene` or `pansharpen`, or a file written from one. It may be converted already.
+        From `open_scene` or `pansharpen`, or the path of a file written from one. It may be
+        converted already. Each date of a cube is converted with its own gains and sun.
     units
         "radiance" (W m-2 sr-1 um-1), "reflectance" (at the top of the atmosphere, unless the
         product is reflectance already) or "counts".
@@ -42,7 +50,7 @@ def to_units(image: Image, units: str, *, dtype: Any = None) -> xr.DataArray:
 
     Returns
     -------
-    A lazy (band, y, x) array.
+    A lazy (band, y, x) array, or (time, band, y, x) for several dates.
 
     Raises
     ------
@@ -54,7 +62,25 @@ def to_units(image: Image, units: str, *, dtype: Any = None) -> xr.DataArray:
     >>> pan, ms = tf.open_scene("order/")
     >>> reflectance = tf.to_units(tf.pansharpen(pan, ms), "reflectance")
     """
-    raster = Raster.of(image, "image")
+    cube = Cube.of(image)
+    _check_own_facts(cube)
+    return cube.joined(cube.each_date(lambda raster: _converted(raster, units, dtype)))
+
+
+def _check_own_facts(cube: Cube) -> None:
+    """`xr.concat` can be told to keep the first date's coordinates, and so its sun, for all."""
+    labels = None if cube.axis is None else cube.axis.labels
+    if labels is None or labels.dtype.kind != "M" or np.ptp(labels) < np.timedelta64(1, "D"):
+        return
+    times = {facts_of(raster.array).time for raster in cube.rasters}
+    if len(times) == 1 and None not in times:
+        raise InputError(
+            "All dates of the image have the gains and the sun of one date. Convert each before "
+            'you join them, or use xr.concat(dates, "time", coords="different", compat="equals").'
+        )
+
+
+def _converted(raster: Raster, units: str, dtype: Any) -> xr.DataArray:
     bands = Radiometry.of_bands(raster.array)
     lines = _lines(bands, units)
     storage = Storage.of("float32" if dtype is None else dtype, None, may_have_gaps=True)

@@ -1,6 +1,7 @@
 """Finding the time axis of a cube, and taking the cube apart into dates."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from tiledfusion.errors import InputError
+from tiledfusion.errors import InputError, notices_to, notify
 
 _TIME_NAMES = {"time", "t", "date", "dates", "datetime", "solar_day", "year", "month", "season"}
 _SPATIAL_NAMES = [("y", "x"), ("latitude", "longitude"), ("lat", "lon")]
@@ -71,6 +72,18 @@ class TimeAxis:
         if isinstance(label, np.datetime64):
             return str(label.astype("datetime64[s]"))
         return f"{self.dimension} {label}"
+
+    @contextmanager
+    def naming_date(self, position: int) -> Iterator[None]:
+        """Put the date before the errors and notices that arise inside."""
+        date, notices = self.describe(position), []
+        try:
+            with notices_to(lambda *notice: notices.append(notice)):
+                yield
+        except InputError as error:
+            raise InputError(f"{date}: {error}") from error
+        for message, category in notices:
+            notify(f"{date}: {message}", category)
 
     def split(self, image: Any) -> list[Any]:
         """The image of each date."""

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
+from tiledfusion.fusion.cubes import Cube, ImageOrPath
 from tiledfusion.geometry.grid import Grid
 from tiledfusion.graphs.gather import gather_blocks
 from tiledfusion.graphs.history import step_of
@@ -18,7 +19,6 @@ from tiledfusion.mapping.ortho.map_plan import MapPlan
 from tiledfusion.mapping.ortho.map_tile import ChunkedImage, MapTile
 from tiledfusion.scene.acquisition import facts_of
 from tiledfusion.scene.data_types import Storage, storable
-from tiledfusion.scene.foreign import labelled
 from tiledfusion.scene.georeferencing import band_grids_of, with_grid
 from tiledfusion.scene.lasting import (
     BAND_MODELS,
@@ -35,10 +35,8 @@ from tiledfusion.scene.raster import (
     STORED_DTYPE,
     STORED_NODATA,
     STORED_STEP,
-    Image,
     Raster,
 )
-from tiledfusion.scene.time_axis import TimeAxis
 
 _MOST_BANDS = 16  # in a chunk. Bands that share a chunk share the work on their positions.
 # What of an encoding says how values are stored. The rest is about the file and its grid.
@@ -46,7 +44,7 @@ _VALUE_ENCODING = ("dtype", "_FillValue", "scale_factor", "add_offset")
 
 
 def orthorectify(
-    image: Image,
+    image: ImageOrPath,
     dem: Any = None,
     height: float | None = None,
     geoid: Any = "auto",
@@ -59,7 +57,7 @@ def orthorectify(
     Parameters
     ----------
     image
-        From `pansharpen`, or any rioxarray-style array or cube with RPCs, GCPs or a map grid.
+        From `pansharpen`, or any array, Dataset, cube or file with RPCs, GCPs or a map grid.
         One with both a map grid and RPCs is placed by its RPCs only if given heights.
     dem
         The terrain: a raster's path, or a DataArray, in any CRS.
@@ -89,13 +87,12 @@ def orthorectify(
     >>> mapped = tf.orthorectify(fused, dem="dem.tif")
     >>> tf.write(mapped, "map.tif")
     """
-    image = labelled(image, "image")
-    axis = TimeAxis.of(image)
-    rasters = [Raster.of(date, "image") for date in (axis.split(image) if axis else [image])]
+    cube = Cube.of(image)
+    rasters, axis = cube.rasters, cube.axis
     stated_height = facts_of(rasters[0].array).height
     plan = MapPlan.of(rasters[0].grid, dem, height, geoid, crs, resolution, bbox, stated_height)
-    dates = [on_map(raster, plan) for raster in rasters]
-    mapped = _stacked(dates, axis) if axis else dates[0]
+    dates = cube.each_date(lambda raster: on_map(raster, plan))
+    mapped = _stacked(dates, cube.joined(dates)) if axis else dates[0]
     is_one_plane = isinstance(image, xr.DataArray) and image.ndim == (3 if axis else 2)
     if is_one_plane and mapped.sizes["band"] == 1 and "band" not in image.dims:
         return mapped.squeeze("band")
@@ -219,11 +216,8 @@ def _stored_like(raster: Raster, data: da.Array, has_new_gaps: bool) -> dict[str
     }
 
 
-def _stacked(dates: Sequence[xr.DataArray], axis: TimeAxis) -> xr.DataArray:
-    cube = axis.stacked(dates, lambda name: outlasts(name, Step.MAP))
-    if DATE_PROVENANCE in axis.coordinates:
-        records = [date[DATE_PROVENANCE].item() for date in dates]
-        cube.coords[DATE_PROVENANCE] = (axis.dimension, np.array(records, object))
+def _stacked(dates: Sequence[xr.DataArray], cube: xr.DataArray) -> xr.DataArray:
+    """The `cube` of these dates, with a stored type that suits them all."""
     if len({date.encoding.get(STORED_DTYPE) for date in dates}) > 1:
         cube.encoding[STORED_DTYPE] = cube.dtype.name  # some date's values have been changed
     if STORED_STEP in cube.encoding:
