@@ -6,6 +6,7 @@ import pytest
 from support import scenes
 
 import tiledfusion as tf
+from tiledfusion.fusion import waiting
 
 
 def test_a_notice_points_at_the_users_line():
@@ -23,3 +24,17 @@ def test_a_calibration_shows_as_its_table_with_names_as_text():
     calibration = tf.calibrate(pan, ms.assign_coords(band=["<b>", *"gbn"]), **scenes.KNOWN)
     cell = ElementTree.fromstring(calibration._repr_html_())
     assert cell.text == str(calibration) and "<b>" in cell.text and len(cell) == 0
+
+
+@pytest.mark.parametrize(
+    ("patience", "options", "is_shown"),
+    [(0, {}, True), (0, {"progress": False}, False), (3600, {}, False)],
+)
+def test_a_long_calibration_shows_progress(patience, options, is_shown, monkeypatch, capsys):
+    monkeypatch.setattr(waiting, "PATIENCE", patience)
+    images = scenes.pair(*scenes.counts())
+    tf.pansharpen(*images, "cubic", **scenes.KNOWN, **options)
+    assert ("Measuring shift and blur" in capsys.readouterr().err) == is_shown
+    cubes = [image.expand_dims(time=[0, 1]) for image in images]
+    tf.pansharpen(*cubes, "cubic", **scenes.KNOWN, **options)
+    assert ("2/2 dates" in capsys.readouterr().err) == is_shown

@@ -73,7 +73,11 @@ class Series:
         bands = ms_axis.split(ms) if ms_axis else [ms] * axis.length
         return cls(axis, [scene_of(*pair, nodata) for pair in zip(pans, bands, strict=True)])
 
-    def measured(self, measure: Callable[[Scene], Calibration]) -> list[Calibration | None]:
+    def measured(
+        self,
+        measure: Callable[[Scene], Calibration],
+        after_date: Callable[[], object] = lambda: None,
+    ) -> list[Calibration | None]:
         """Each date's calibration, and None for a date without a valid pixel."""
         calibrations: list[Calibration | None] = []
         for position, scene in enumerate(self.scenes):
@@ -83,6 +87,7 @@ class Series:
                 except EmptyScene:
                     notify("No valid pixel is shared by the pan and the MS: the date is nodata.")
                     calibrations.append(None)
+            after_date()
         if not any(calibrations):
             raise InputError(
                 "No valid pixel is shared by the pan and the MS on any date. Check the nodata "

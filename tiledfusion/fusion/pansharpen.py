@@ -22,6 +22,7 @@ from tiledfusion.errors import InputError, notify
 from tiledfusion.fusion.dates import Series, scene_of
 from tiledfusion.fusion.scene_sample import SceneSample
 from tiledfusion.fusion.task import Job
+from tiledfusion.fusion.waiting import calibration_bar
 from tiledfusion.geometry.tiles import TilePlan
 from tiledfusion.geometry.window import Window
 from tiledfusion.graphs.history import step_of
@@ -61,6 +62,7 @@ def pansharpen(
     affine: Any = None,
     nodata: float | None = None,
     dtype: Any = None,
+    progress: bool = True,
     **parameters: Any,
 ) -> xr.DataArray:
     """Fuse a panchromatic image (pan) with coarser multispectral bands (MS), lazily and in tiles.
@@ -85,6 +87,8 @@ def pansharpen(
         As for `calibrate`. Values given here replace those of `calibration`.
     dtype
         Round and clip to this type, and mark nodata with the MS's nodata value.
+    progress
+        Show a line on standard error if measuring the calibration takes over three seconds.
     **parameters
         The method's parameters, such as ``mu=50``.
 
@@ -115,10 +119,15 @@ def pansharpen(
     def fuse(scene: Scene, calibration: Any) -> xr.DataArray:
         return fuse_scene(scene, chosen, calibrated(scene, calibration, known), tile, halo, storage)
 
+    if calibration is None and series is not None:
+        with calibration_bar(len(series.scenes), progress) as count_date:
+            calibration = series.measured(lambda scene: measure(scene, known), count_date)
+    elif calibration is None:
+        with calibration_bar(1, progress):
+            measured = measure(scene, known)
+        return with_readable_facts(fuse_scene(scene, chosen, measured, tile, halo, storage))
     if series is None:
         return with_readable_facts(fuse(scene, calibration))
-    if calibration is None:
-        calibration = series.measured(lambda scene: measure(scene, known))
     dates: list[xr.DataArray | None] = []
     for position, of_date in enumerate(series.one_for_each_date(calibration)):
         with series.axis.naming_date(position):
