@@ -7,6 +7,7 @@ import numpy as np
 import odc.stac
 import pytest
 import rasterio
+import rioxarray
 import stackstac
 import xarray as xr
 from support import scenes, stac
@@ -151,10 +152,16 @@ def test_a_date_left_out_is_stored_as_nodata(tmp_path):
     assert stored[0].notnull().all() and stored[1].isnull().all()
 
 
-def test_the_recipes_of_the_docs(items, tmp_path, monkeypatch):
+def test_the_recipes_of_the_docs(tmp_path, monkeypatch):
+    """As in Landsat, the MS starts half of its pixel off the round numbers, and so does the pan."""
+    corners, images = ((-0.5, -0.5), (-1, -1)), scenes.counts(ratio=2)
+    items = [stac.item(tmp_path, day, *images, corners, scale=2e-5, offset=-0.1) for day in (1, 2)]
     monkeypatch.chdir(tmp_path)
     page = (scenes.ROOT / "docs" / "guides" / "xarray.md").read_text("utf-8")
     for recipe in re.findall(r"^```py\n(.*?)^```", page, re.M | re.S):
         exec(recipe, {"tf": tf, "items": items})
-    first = xr.open_zarr("odc.zarr").fused[0]
-    assert scenes.largest_difference(first, scenes.read("first.tif")) <= 1
+    expected = tf.pansharpen(*tf.open_scene(*(each.href for each in items[0].assets.values())))
+    first = rioxarray.open_rasterio("first.tif")
+    for result in xr.open_zarr("odc.zarr", decode_coords="all").fused[0], first:
+        assert result.rio.transform() == scenes.transform(1, corners[0])
+        assert scenes.largest_difference(result.to_numpy(), expected) <= 1

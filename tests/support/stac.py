@@ -16,8 +16,11 @@ _EXTENSIONS = [
 ]
 
 
-def item(folder, day, pan, ms):
-    """One date, with a file for each band and 0 for nodata."""
+def item(folder, day, pan, ms, corners=((0, 0), (0, 0)), **band_fields):
+    """One date, with a file for each band and 0 for nodata.
+
+    `corners` are those of the pan and the MS, in pan pixels.
+    """
     bounds = array_bounds(*pan.shape[1:], scenes.transform())
     west, south, east, north = bbox = transform_bounds(scenes.CRS, "EPSG:4326", *bounds)
     ring = [(west, south), (east, south), (east, north), (west, north), (west, south)]
@@ -31,11 +34,12 @@ def item(folder, day, pan, ms):
     )
     for name, band in zip(["pan", *NAMES], [*pan, *ms], strict=True):
         ratio = pan.shape[1] // len(band)
-        path = scenes.save(folder / f"{day}-{name}.tif", band[None], ratio, nodata=0)
+        transform = scenes.transform(ratio, corners[name != "pan"])
+        path = scenes.save(folder / f"{day}-{name}.tif", band[None], transform=transform, nodata=0)
         fields = {
             "proj:shape": list(band.shape),
-            "proj:transform": list(scenes.transform(ratio))[:6],
-            "raster:bands": [{"nodata": 0, "data_type": "uint16"}],
+            "proj:transform": list(transform)[:6],
+            "raster:bands": [{"nodata": 0, "data_type": "uint16", **band_fields}],
         }
         asset = pystac.Asset(
             str(path), media_type=pystac.MediaType.GEOTIFF, roles=["data"], extra_fields=fields
