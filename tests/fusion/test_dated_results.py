@@ -100,3 +100,8 @@ def test_a_step_takes_a_path_or_a_dataset(step, scenes_of_two_dates, out):
     assert step(str(out)).time == ms.time
     with pytest.raises(tf.InputError, match="does not exist"):
         step(out.with_name("missing.tif"))
+
+
+def test_a_whole_delivery_is_refused_with_advice(tmp_path):
+    with pytest.raises(tf.InputError, match=r"2 images.*open_scene"):
+        tf.stretch(acquisitions.dimap(tmp_path))

@@ -26,7 +26,9 @@ def _opened(image: ImageOrPath) -> Image:
         return image
     store = Path(image).expanduser().absolute()
     if not os.path.exists(store / VARIABLE / ".zarray"):  # noqa: PTH110
-        return open_image(image).to_array()
+        return open_image(
+            image, "Open it with open_scene, and give one or their fusion."
+        ).to_array()
     array = xr.open_zarr(store, decode_coords="all")[VARIABLE]  # GDAL misses its dates and tags
     array.encoding["source"] = str(store)
     return array

@@ -22,6 +22,7 @@ from tiledfusion.storage.reading import Link
 
 _IMAGES = (".tif", ".tiff", ".jp2", ".ntf", ".vrt", ".zarr")
 _PACKED = (".zip", ".tar", ".tgz", ".gz", ".bz2", ".xz", ".7z", ".rar")
+_NAME_ONE = "Give it alone, or name one of them. Any other file needs its option, such as --dem."
 
 
 class NoDelivery(InputError):
@@ -112,18 +113,15 @@ def read_text(name: str) -> str:
     return decode(_in_its_folder(_checked(name)).read())
 
 
-def open_image(path: str | os.PathLike) -> Source:
-    """Open a raster file, or a product with exactly one image."""
+def open_image(path: str | os.PathLike, advice: str = _NAME_ONE) -> Source:
+    """Open a raster file, or a product with exactly one image. `advice` is for one with more."""
     name = _checked(path)
     if not _is_product(name) or os.path.exists(f"{name}/.zgroup"):  # noqa: PTH110
         return open_file(name)
     listings = _listings(name)
     listings = [listing for listing in listings if not listing.problem] or listings[:1]
     if len(listings) > 1:
-        raise InputError(
-            f"{name} has {len(listings)} images. Give it alone, or name one of them. Any other "
-            "file needs its option, such as --dem."
-        )
+        raise InputError(f"{name} has {len(listings)} images. {advice}")
     return listings[0].open()
 
 

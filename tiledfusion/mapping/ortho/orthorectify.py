@@ -93,10 +93,10 @@ def orthorectify(
     plan = MapPlan.of(rasters[0].grid, dem, height, geoid, crs, resolution, bbox, stated_height)
     dates = cube.each_date(lambda raster: on_map(raster, plan))
     mapped = _stacked(dates, cube.joined(dates)) if axis else dates[0]
-    is_one_plane = isinstance(image, xr.DataArray) and image.ndim == (3 if axis else 2)
-    if is_one_plane and mapped.sizes["band"] == 1 and "band" not in image.dims:
-        return mapped.squeeze("band")
-    return mapped
+    if not isinstance(image, xr.DataArray) or "band" in image.dims:
+        return mapped
+    is_one_plane = image.ndim == (3 if axis else 2) and mapped.sizes["band"] == 1
+    return mapped.squeeze("band") if is_one_plane else mapped
 
 
 def on_map(raster: Raster, plan: MapPlan, tile: int | None = None) -> xr.DataArray:
