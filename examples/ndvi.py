@@ -19,9 +19,12 @@ def main(picture: str, *inputs: str) -> None:
     pan, ms = tf.open_scene(*inputs)
     fused = tf.pansharpen(pan, ms)
 
-    # Gains differ between the bands, so a ratio needs radiance where the product gives it.
-    radiance = fused * fused.coords.get("scale", 1) + fused.coords.get("offset", 0)
-    red, nir = radiance.sel(band="red"), radiance.sel(band="nir")
+    try:
+        physical = tf.to_units(fused, "reflectance")  # on which NDVI is defined
+    except tf.InputError as error:
+        print(f"{error}\nThe ratio is taken of the bands' own units, so it is only near the NDVI.")
+        physical = fused * fused["scale"] + fused["offset"]
+    red, nir = physical.sel(band="red"), physical.sel(band="nir")
     ndvi = (nir - red) / (nir + red)
 
     # All is lazy so far: only the tiles under this window get solved.

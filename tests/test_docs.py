@@ -117,6 +117,14 @@ def test_the_method_of_the_docs_needs_only_its_listing(monkeypatch):
     assert scenes.rmse(single, scenes.ground()) < scenes.rmse(cubic, scenes.ground())
 
 
+def test_the_ndvi_example_takes_the_ratio_of_reflectances(folder, example, capsys):
+    fused = tf.pansharpen(*tf.open_scene(acquisitions.landsat(folder / "landsat"))).compute()
+    example("examples/ndvi.py", "ndvi.png", "landsat")
+    red, nir = fused.sel(band="red") * 4e-5 - 0.001, fused.sel(band="nir") * 5e-5 - 0.001
+    printed = float(re.search(r"NDVI (\S+)\. W", capsys.readouterr().out)[1])
+    assert printed == pytest.approx(float(((nir - red) / (nir + red)).mean()), abs=0.0006)
+
+
 @pytest.mark.slow
 def test_the_ndvi_example_finds_the_true_mean(folder, example, capsys):
     example("examples/ndvi.py", "ndvi.png", "delivery")

@@ -147,10 +147,12 @@ def test_a_crs_that_was_left_behind_gets_a_notice(images):
         tf.pansharpen(*bare, **KNOWN)
 
 
-def test_band_names_survive_to_raster(images, out):
-    tf.pansharpen(images[0], images[1].assign_coords(band=NAMES), "lbf").rio.to_raster(out)
+@pytest.mark.parametrize("bands", [NAMES[::-1], NAMES[:3], "nir"])
+def test_to_raster_names_no_band_wrongly(bands, images, out):
+    fused = tf.pansharpen(images[0], images[1].assign_coords(band=NAMES), "lbf", **KNOWN)
+    fused.sel(band=bands).rio.to_raster(out)
     with rasterio.open(out) as file:
-        assert file.descriptions == tuple(NAMES)
+        assert not any(file.descriptions)
 
 
 def test_an_edited_calibration_is_matched_by_name():

@@ -15,6 +15,7 @@ from tiledfusion.scene.lasting import DATE_PROVENANCE
 from tiledfusion.scene.raster import PROVENANCE, Image, Raster, provenance_of_all_dates
 from tiledfusion.scene.readable import with_readable_facts
 from tiledfusion.scene.time_axis import TimeAxis
+from tiledfusion.scene.value_labels import vouched_for
 from tiledfusion.writers.dates import dates_of
 from tiledfusion.writers.formats.zarr_store import VARIABLE
 
@@ -77,7 +78,7 @@ class Cube:
         cube = axis.stacked([first, *results[1:]], is_kept=lambda name: True)
         if PROVENANCE in cube.attrs:
             cube.attrs[PROVENANCE] = json.dumps(provenance_of_all_dates(cube.attrs[PROVENANCE]))
-        return cube
+        return vouched_for(cube)
 
 
 def _with_own_record(date: Raster) -> Raster:

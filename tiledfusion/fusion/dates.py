@@ -17,15 +17,13 @@ from tiledfusion.scene.lasting import DATE_PROVENANCE, describes_grid
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import (
     PROVENANCE,
-    SCENE_SAMPLE,
     SOURCE_FILES,
-    STORED_DTYPE,
-    STORED_NODATA,
     Image,
     Raster,
     provenance_of_all_dates,
 )
 from tiledfusion.scene.time_axis import TimeAxis
+from tiledfusion.scene.value_labels import SCENE_SAMPLE, STORED_DTYPE, STORED_NODATA
 
 
 def scene_of(pan: Image, ms: Image, nodata: float | None) -> Scene:

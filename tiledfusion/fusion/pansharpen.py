@@ -25,24 +25,15 @@ from tiledfusion.fusion.task import Job
 from tiledfusion.fusion.waiting import calibration_bar
 from tiledfusion.geometry.tiles import TilePlan
 from tiledfusion.geometry.window import Window
-from tiledfusion.graphs.history import step_of
 from tiledfusion.methods import find_method
 from tiledfusion.methods.base import Method
 from tiledfusion.scene.data_types import WORKING, Storage, storable
 from tiledfusion.scene.fit import check_fit, check_peak
 from tiledfusion.scene.labels import labelled_result
 from tiledfusion.scene.pair import Scene
-from tiledfusion.scene.raster import (
-    FUSED_PEAK,
-    PROVENANCE,
-    SCENE_SAMPLE,
-    SOURCE_FILES,
-    STORED_DTYPE,
-    STORED_NODATA,
-    STORED_STEP,
-    Image,
-)
+from tiledfusion.scene.raster import PROVENANCE, SOURCE_FILES, Image
 from tiledfusion.scene.readable import with_readable_facts
+from tiledfusion.scene.value_labels import SCENE_SAMPLE, STORED_DTYPE, STORED_NODATA, vouched_for
 
 DEFAULT_METHOD = "nlvd-robust"
 DEFAULT_TILE = 1024
@@ -132,7 +123,7 @@ def pansharpen(
     for position, of_date in enumerate(series.one_for_each_date(calibration)):
         with series.axis.naming_date(position):
             dates.append(None if of_date is None else fuse(series.scenes[position], of_date))
-    return series.stacked(dates)
+    return vouched_for(series.stacked(dates))
 
 
 def check_tiling(tile: int, halo: int | None) -> None:
@@ -242,10 +233,9 @@ def fuse_scene(
         "calibration": selection.fused_calibration.to_dict(),
     }
     fused = _labelled(selection.fused_scene, data, storage, window)
-    fused.encoding[SCENE_SAMPLE] = SceneSample.of(selection.fused_scene)
+    fused.encoding[SCENE_SAMPLE] = SceneSample(selection.fused_scene.ms)
     fused.attrs[PROVENANCE] = json.dumps(provenance)
-    fused.encoding[FUSED_PEAK] = min(_peaks(selection.fused_calibration))
-    return fused
+    return vouched_for(fused)
 
 
 def _report_lack_of_ground(method: Method, calibration: Calibration) -> None:
@@ -280,7 +270,6 @@ def _labelled(
     if storage is None:
         storage, stored = WORKING, storage_for(scene)
         fused.encoding.update({STORED_DTYPE: stored.dtype.name, STORED_NODATA: stored.nodata})
-        fused.encoding[STORED_STEP] = step_of(data.name)
     if storage.nodata is not None:
         fused.attrs["_FillValue"] = storage.fill
     return fused

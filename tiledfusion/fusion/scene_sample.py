@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-from tiledfusion.graphs.history import layers_of
-from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import Raster
 
 
@@ -13,11 +11,6 @@ class SceneSample:
     """The MS, unread, for a survey of the whole scene."""
 
     ms: Raster
-    input_layers: frozenset[str]  # of the dask graphs of the pan and the MS
-
-    @classmethod
-    def of(cls, scene: Scene) -> "SceneSample":
-        return cls(scene.ms, layers_of(scene.pan.data, scene.ms.data))
 
     def __deepcopy__(self, memo: Any) -> "SceneSample":
         return self  # xarray copies an encoding with every array, and the MS may be in memory

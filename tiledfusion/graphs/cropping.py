@@ -44,3 +44,6 @@ def with_bands(image: da.Array, positions: Sequence[int]) -> da.Array:
 
 def _take_bands(block: NDArray, positions: tuple[int, ...]) -> NDArray:
     return block[list(positions)]
+
+
+BAND_SELECTOR = _take_bands  # the name of the function is part of dask names that are stored

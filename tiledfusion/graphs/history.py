@@ -1,98 +1,151 @@
-"""What has been done to an array since its encoding said how to store it.
+"""What a lazy array's tasks do to the values that they start from.
 
-xarray keeps the encoding through ``image /= 10000`` and ``image.rio.clip(...)``, after which it
-is no longer true. The dask graph tells: each operation is a layer, named after its function.
+A layer's name is its author's choice, so each task is known by the function that it calls. Any
+function that is not known to move, mask, clip or round values is taken to compute new ones.
 """
 
+import operator
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from numbers import Real
+from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask._task_spec import NestedContainer, Task
+from dask.array import chunk, core
+from dask.blockwise import Blockwise
+from dask.utils import M
 from numpy.typing import NDArray
 
-_MOVING = {
-    "_take_bands",
-    "array",
-    "astype",
-    "broadcast_to",
-    "concatenate",
-    "copy",
-    "getitem",
-    "open_dataset",
-    "open_rasterio",
-    "original",
-    "rechunk",
-    "reshape",
-    "shuffle",
-    "stack",
-    "transpose",
-    "with_exact_nodata",
-    "xarray",
-}
-_MASKING = {"where", "full_like"}
+from tiledfusion.graphs.cropping import BAND_SELECTOR
+
+_MARK = "labelled by tiledfusion"
+_MOVING = (
+    *(operator.getitem, chunk.getitem, core.getter, core.getter_nofancy, core.getter_inline),
+    *(core.concatenate3, getattr(core, "concatenate_shaped", core.concatenate3), BAND_SELECTOR),
+    *(np.transpose, np.broadcast_to, np.squeeze, np.expand_dims, M.reshape, M.copy),
+)
+_MOVING_MODULES = ("dask.array._shuffle", "distributed.shuffle")  # selections and rechunking
+_ROUNDING = (np.round, np.around, np.rint)
 
 
 @dataclass
 class History:
-    is_altered: bool = False  # values were computed from the original ones
+    is_computed: bool = False  # some task makes new values
     is_masked: bool = False  # gaps may have been added
-    blocks: list[NDArray] = field(default_factory=list)  # pixels in memory, whose past is unknown
-    is_on_cluster: bool = False  # such pixels are in the workers' memory
+    reaches_origin: bool = False
+    has_other_sources: bool = False  # some pixels come from no array that we labelled
+    blocks: list[NDArray] = field(default_factory=list)  # those in this process's memory
+    is_on_cluster: bool = False  # some are in the workers' memory
 
 
-def step_of(name: str) -> str:
-    """A dask layer's name without its token."""
-    return name.rpartition("-")[0] or name
+def mark_as_labelled(data: da.Array) -> None:
+    """Lets `history_of` know this array among those that `xr.concat` has joined."""
+    layer = data.dask.layers[data.name]
+    layer.collection_annotations = {**(layer.collection_annotations or {}), _MARK: True}
 
 
-def layers_of(*arrays: da.Array) -> frozenset[str]:
-    """The names of all the steps that made these arrays."""
-    return frozenset(str(name) for array in arrays for name in array.dask.layers)
+def _tasks_of(layer: Any) -> list[Any]:
+    return [layer.task] if isinstance(layer, Blockwise) else list(layer.values())
 
 
-def _blocks_in(layer: Any) -> Iterator[NDArray]:
-    for task in getattr(layer, "mapping", {}).values():
-        value = getattr(task, "value", task)  # newer dask wraps data in a node
-        if isinstance(value, np.ndarray) and value.dtype.kind == "f" and value.ndim:
-            yield value
+def _functions_in(task: Any) -> Iterator[Any]:
+    """Of a task in either of dask's forms, and of the tasks among its arguments."""
+    arguments: Any = ()
+    if isinstance(task, Task):
+        arguments = task.args
+        if not isinstance(task, NestedContainer):
+            yield task.kwargs.get("enforce_dtype_function", task.func)
+    elif isinstance(task, tuple) and task and callable(task[0]):
+        arguments = task[1:]
+        yield task[0]
+    elif isinstance(task, list):
+        arguments = task
+    for argument in arguments:
+        yield from _functions_in(argument)
 
 
-def _holds_futures(layer: Any) -> bool:
-    tasks = getattr(layer, "mapping", {}).values()
-    return any(type(task).__name__ == "Future" for task in tasks)  # distributed is slow to import
+def _is_among(function: Any, known: tuple[Any, ...]) -> bool:
+    return any(function is other for other in known)
 
 
-def _fills_with_a_number(layer: Any) -> bool:
-    """As ``fillna(-9999)`` does. Every type holds 0."""
-    literals = [getattr(value, "value", value) for value, _ in getattr(layer, "indices", ())]
-    numbers = [np.asarray(x) for x in literals if isinstance(x, Real | np.ndarray)]
-    return any(number.size == 1 and np.nan_to_num(number) != 0 for number in numbers)
+def _is_of_moving_module(item: Any) -> bool:
+    return str(getattr(item, "__module__", "")).startswith(_MOVING_MODULES)
 
 
-def history_of(data: da.Array, origin: str | None) -> History:
-    """Follow the graph back to the step `origin`, or else to where the pixels come from."""
+def _only_moves(layer: Any) -> bool:
+    return _is_of_moving_module(type(layer)) or all(
+        _is_among(function, _MOVING) or _is_of_moving_module(function)
+        for task in _tasks_of(layer)
+        for function in _functions_in(task)
+    )
+
+
+def _literals_of(layer: Blockwise, start: int = 0) -> list[Any]:
+    return [getattr(value, "value", value) for value, axes in layer.indices[start:] if axes is None]
+
+
+def _is_gap(value: Any, nodata: float | None) -> bool:
+    """0 counts as one, since every type holds it and `fillna(0)` changes no valid pixel."""
+    return np.size(value) == 1 and bool(value != value or value == 0 or value == nodata)
+
+
+def _is_all_gaps(layer: Any, nodata: float | None) -> bool:
+    """As `da.full_like(data, np.nan)` is."""
+    function = layer.task.func if isinstance(layer, Blockwise) else None
+    if not isinstance(function, partial) or function.func.__module__ != "dask.array.wrap":
+        return False
+    return _is_gap(function.keywords.get("fill_value", 1), nodata)
+
+
+def _keeps_meaning(layer: Blockwise, function: Any, dtype: np.dtype) -> bool:
+    """Whether a layer only clips, or casts or rounds no more than storing as `dtype` would."""
+    if function is chunk.astype:
+        target = np.dtype(layer.task.kwargs["astype_dtype"])
+        return np.can_cast(dtype, target) or (target.kind == "f" and target.itemsize >= 4)
+    if _is_among(function, _ROUNDING):
+        return dtype.kind in "iu" and layer.task.kwargs.get("decimals", 0) >= 0
+    return function is np.clip
+
+
+def _note_source(layer: Any, history: History) -> None:
+    values = [getattr(task, "value", task) for task in _tasks_of(layer)]  # data may be in a node
+    blocks = [value for value in values if isinstance(value, np.ndarray)]
+    history.has_other_sources = True
+    history.blocks += blocks
+    # By its name, because distributed is slow to import.
+    history.is_on_cluster |= any(type(value).__name__ == "Future" for value in values)
+    history.is_masked |= not blocks  # a file, or a cluster's memory
+
+
+def history_of(
+    data: da.Array, origin: str | None, dtype: np.dtype, nodata: float | None
+) -> History:
+    """Follow the graph back to the array named `origin`, or else to where the pixels come from.
+
+    `dtype` is the type that the original values are stored in, and `nodata` marks a gap now.
+    """
     graph, history = data.dask, History()
     waiting, seen = {data.name}, set()
-    while waiting and not history.is_altered:
+    while waiting and not history.is_computed:
         name = waiting.pop()
         seen.add(name)
-        layer, earlier = graph.layers[name], graph.dependencies[name]
-        is_condition = (layer.collection_annotations or {}).get("dtype") == np.dtype(bool)
-        if step_of(name) == origin or is_condition:
+        layer: Any = graph.layers[name]
+        earlier = set(graph.dependencies[name])
+        if name == origin or (origin and _MARK in (layer.collection_annotations or {})):
+            history.reaches_origin |= name == origin
             continue
-        operation = name.partition("-")[0]
-        if operation in _MASKING:
+        function = next(_functions_in(layer.task)) if isinstance(layer, Blockwise) else None
+        if _is_all_gaps(layer, nodata):
             history.is_masked = True
-            history.is_altered = _fills_with_a_number(layer)
-        elif earlier and operation not in _MOVING:
-            history.is_altered = True
-        if not earlier:
-            blocks = list(_blocks_in(layer))
-            history.blocks += blocks
-            history.is_on_cluster |= _holds_futures(layer)
-            history.is_masked |= not blocks  # a file, or a cluster's memory
+        elif not earlier:
+            _note_source(layer, history)
+        elif function is np.where:  # its first argument is the condition
+            history.is_masked = True
+            history.is_computed = not all(_is_gap(x, nodata) for x in _literals_of(layer, 1))
+            earlier &= {source for source, axes in layer.indices[1:] if axes is not None}
+        elif not (function and _keeps_meaning(layer, function, dtype)):
+            history.is_computed = not _only_moves(layer)
         waiting |= earlier - seen
     return history

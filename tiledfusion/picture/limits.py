@@ -12,7 +12,8 @@ from dask.delayed import Delayed
 
 from tiledfusion.errors import InputError
 from tiledfusion.picture.tone_curve import Curve
-from tiledfusion.scene.raster import PROVENANCE, SCENE_SAMPLE
+from tiledfusion.scene.raster import PROVENANCE
+from tiledfusion.scene.value_labels import SCENE_SAMPLE, PendingRecord
 from tiledfusion.storage.address import is_address
 from tiledfusion.writers.destination import is_taken
 from tiledfusion.writers.finished import finished_provenance
@@ -26,7 +27,7 @@ _FORM = "LOW,HIGH once, or for each of the three bands as LOW,HIGH:LOW,HIGH:LOW,
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PendingCurve:
+class PendingCurve(PendingRecord):
     """In the encoding of a lazy picture, whose scene is not surveyed until it is computed."""
 
     delayed: Delayed

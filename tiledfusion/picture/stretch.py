@@ -15,7 +15,6 @@ from tiledfusion.errors import InputError
 from tiledfusion.fusion.cubes import Cube, ImageOrPath
 from tiledfusion.fusion.pansharpen import PROVENANCE_VERSION
 from tiledfusion.fusion.scene_sample import SceneSample
-from tiledfusion.graphs.history import layers_of
 from tiledfusion.picture.fitting import fit_curve
 from tiledfusion.picture.limits import Limits, PendingCurve, given_curve, in_units
 from tiledfusion.picture.shared_curve import shared_curve
@@ -27,13 +26,13 @@ from tiledfusion.scene.data_types import Storage
 from tiledfusion.scene.excerpt import valid_pixels
 from tiledfusion.scene.labels import with_values
 from tiledfusion.scene.pair import Scene
-from tiledfusion.scene.raster import PROVENANCE, SCENE_SAMPLE, Raster
+from tiledfusion.scene.raster import PROVENANCE, Raster
+from tiledfusion.scene.value_labels import SCENE_SAMPLE
 from tiledfusion.survey.account import Survey
 from tiledfusion.survey.look import survey_of
 from tiledfusion.writers.workspace.identity import CURVE_KEY
 
 _STORAGE = Storage(np.dtype(np.uint8), 0)
-_ARITHMETIC = {"add", "sub", "mul", "truediv", "floordiv", "pow"}  # dask's names for its layers
 
 
 def stretch(
@@ -167,12 +166,9 @@ def _label(source: Radiometry, colour: str) -> BandInfo:
 
 
 def _scene_sample(raster: Raster) -> SceneSample | None:
-    """None if the image is not ours, or was changed in place, which leaves its encoding."""
+    """None if the image is not ours, or its values were changed."""
     sample = raster.array.encoding.get(SCENE_SAMPLE)
-    if not isinstance(sample, SceneSample):
-        return None
-    steps = {name.partition("-")[0] for name in layers_of(raster.data) - sample.input_layers}
-    return None if steps & _ARITHMETIC else sample
+    return sample if isinstance(sample, SceneSample) else None
 
 
 def _curve_of(raster: Raster, positions: list[int]) -> Any:
@@ -206,7 +202,7 @@ def _lazy_curve(raster: Raster, positions: list[int], lines: list[Line], units: 
     gains = _natural_gains([Radiometry.of_bands(raster.array)[i] for i in positions])
     shown = sorted(set(positions))  # bands that are not shown have no say
     is_whole = len(shown) == len(raster.array)
-    survey = survey_of(raster if is_whole else Raster.of(raster.array.isel(band=shown), "image"))
+    survey = survey_of(raster if is_whole else replace(raster, array=raster.array[shown]))
     settings = [shown.index(position) for position in positions], gains, lines, units
     name = f"curve-{tokenize(survey.key, settings, CURVE_VERSION)}"
     return dask.delayed(_fit)(survey, *settings, dask_key_name=name)

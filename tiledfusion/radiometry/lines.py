@@ -9,7 +9,14 @@ import xarray as xr
 from tiledfusion.errors import InputError
 from tiledfusion.readers.vendors.registry import VENDORS, metadata_names
 from tiledfusion.readers.vendors.vendor import FOR_DISPLAY, Vendor
-from tiledfusion.scene.acquisition import PICTURE_LEVEL, BandTerms, Facts, Line, facts_by_band
+from tiledfusion.scene.acquisition import (
+    CHANGED_LEVEL,
+    PICTURE_LEVEL,
+    BandTerms,
+    Facts,
+    Line,
+    facts_by_band,
+)
 from tiledfusion.scene.bands import BandInfo, band_names, bands_of
 
 IDENTITY: Line = (1.0, 0.0)
@@ -57,6 +64,15 @@ class Radiometry:
                 " Convert the image before you rename its bands."
             )
         return self.facts.bands[self.name]
+
+    def check_convertible(self) -> None:
+        """Raise InputError if the values were changed, and no unit has been stated since."""
+        terms = self.terms
+        if self.facts.level == CHANGED_LEVEL and not (terms.radiance or terms.reflectance):
+            raise InputError(
+                f"The values of band {self.name} were changed after it was opened, so the "
+                "product's gains no longer apply. Call to_units first, and compute with its result."
+            )
 
     def line_to(self, units: str) -> Line:
         """From the samples as they are now. Raises InputError if something is missing."""

@@ -119,6 +119,8 @@ def check_units(image: xr.DataArray, units: str) -> None:
 def _lines(bands: list[Radiometry], units: str) -> list[Line]:
     if not isinstance(units, str) or units not in UNITS:
         raise InputError(f"units must be one of {', '.join(UNITS)}, not {units!r}.")
+    for band in bands:
+        band.check_convertible()
     return [band.line_to(units) for band in bands]
 
 

@@ -19,6 +19,7 @@ from tiledfusion.scene.lasting import FACTS_TAG
 RADIANCE_UNIT = "W m-2 sr-1 um-1"
 REFLECTANCE_UNIT = "reflectance"
 PICTURE_LEVEL = "STRETCHED"  # in the facts of our pictures, in place of the product's level
+CHANGED_LEVEL = "CHANGED"  # likewise, once the user has computed other values
 
 _FORMAT = 1
 

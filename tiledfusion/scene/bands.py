@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from tiledfusion.errors import InputError
-from tiledfusion.scene.lasting import Step, outlasts
+from tiledfusion.scene.lasting import MEANING_ATTRIBUTES, Step, outlasts
 
 RGB = ("red", "green", "blue")
 
@@ -57,6 +57,9 @@ _RIOXARRAY_NAMES = {
     "unit": ["units"],
     "tags": ["band_tags"],
 }
+# `.rio.to_raster` names the bands after `long_name`, which no selection updates, or else names
+# them all after the array. With a blank it names none.
+_NO_LONG_NAME = " "
 
 
 def band_coordinates(bands: Sequence[BandInfo]) -> dict[str, Any]:
@@ -79,7 +82,9 @@ def _per_band(array: xr.DataArray, key: str) -> list | None:
     count = array.sizes["band"]
     coordinate = "description" if key == "name" else key
     if coordinate in array.coords and set(array[coordinate].dims) <= {"band"}:
-        return np.broadcast_to(array[coordinate].to_numpy(), count).tolist()
+        values = np.broadcast_to(array[coordinate].to_numpy(), count).tolist()
+        if key not in ("scale", "offset") or set(values) != {getattr(BandInfo, key)}:
+            return values  # a scale of 1 or an offset of 0 says nothing, and yields to an attribute
     labels = array["band"].to_numpy().tolist()
     if key == "name" and isinstance(labels[0], str):
         return labels
@@ -107,6 +112,23 @@ def bands_of(array: xr.DataArray) -> list[BandInfo]:
     return [BandInfo(**band_facts) for band_facts in facts]
 
 
+def with_facts_as_coordinates(array: xr.DataArray) -> xr.DataArray:
+    """Names, scales, offsets and units stand once: as coordinates, and in no attribute."""
+    bands = bands_of(array)
+    columns = {}
+    if any((band.scale, band.offset) != (1, 0) for band in bands):
+        columns["scale"] = np.array([band.scale for band in bands], float)
+        columns["offset"] = np.array([band.offset for band in bands], float)
+    if any(band.unit for band in bands):
+        columns["unit"] = np.array([band.unit for band in bands], object)
+    if any(band.name for band in bands) and not isinstance(array["band"].to_numpy()[0], str):
+        columns["description"] = np.array([band.name or "" for band in bands], object)
+    varying = {name for name in array.coords if set(array[name].dims) - {"band"}}  # by date
+    array = array.assign_coords({k: ("band", v) for k, v in columns.items() if k not in varying})
+    array.attrs = {k: value for k, value in array.attrs.items() if k not in MEANING_ATTRIBUTES}
+    return array.assign_attrs(long_name=_NO_LONG_NAME)
+
+
 def _as_encoded_tags(value: Any) -> str:
     """From rioxarray's dictionary or our JSON. An unrelated coordinate named "tags" gives none."""
     if isinstance(value, Mapping):
@@ -115,7 +137,7 @@ def _as_encoded_tags(value: Any) -> str:
 
 
 def _is_set(value: Any) -> bool:
-    return value not in (None, "") and value == value  # NaN differs from itself
+    return value not in (None, "", _NO_LONG_NAME) and value == value  # NaN differs from itself
 
 
 def band_names(array: xr.DataArray) -> list[str]:

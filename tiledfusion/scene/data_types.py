@@ -20,25 +20,15 @@ def fits(value: float, dtype: np.dtype) -> bool:
     return float(value).is_integer() and np.iinfo(dtype).min <= value <= np.iinfo(dtype).max
 
 
-def suits(blocks: list[NDArray], dtype: np.dtype, fused_peak: float | None) -> bool:
-    """Whether float pixels in memory still look like the counts that `dtype` was meant for.
-
-    Counts from a file are whole. Fused ones are not, and overshoot a little, so they are held
-    against `fused_peak`, the highest value of the MS's darkest band.
-    """
-    if dtype.kind == "f" or not blocks:
-        return True
+def are_whole(blocks: list[NDArray], dtype: np.dtype) -> bool:
+    """Whether a sample of the blocks is whole numbers, and in range if `dtype` is an integer."""
     share = max(_SAMPLES // len(blocks), 1)
     values = np.concatenate([block.flat[:: block.size // share | 1] for block in blocks])
     values = values[np.isfinite(values)]
-    if not values.size:
-        return True
-    low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
-    if fused_peak is None:
-        return bool(np.array_equal(values, np.rint(values).clip(low, high)))
-    margin = fused_peak / 8
-    is_outside = (values < low - margin) | (values > high + 4 * margin)
-    return bool(np.abs(values).max() >= margin and is_outside.mean() <= 0.01)
+    whole = np.rint(values)
+    if dtype.kind in "iu":
+        whole = whole.clip(np.iinfo(dtype).min, np.iinfo(dtype).max)
+    return bool(np.array_equal(values, whole))
 
 
 def storable(dtype: np.dtype) -> np.dtype:

@@ -9,11 +9,12 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from tiledfusion.scene.bands import BandInfo, band_coordinates, bands_of
+from tiledfusion.scene.bands import BandInfo, band_coordinates
 from tiledfusion.scene.data_types import Storage
 from tiledfusion.scene.georeferencing import keep_rpcs
 from tiledfusion.scene.lasting import Step, describes_grid, outlasts
-from tiledfusion.scene.raster import SCENE_SAMPLE, SOURCE_FILES, spatial_coordinates
+from tiledfusion.scene.raster import SOURCE_FILES, spatial_coordinates
+from tiledfusion.scene.value_labels import SCENE_SAMPLE, vouched_for
 
 _DEFAULT_NAME = "fused"
 _DASK_KEY = re.compile(r"-[0-9a-f]{32}$")
@@ -47,19 +48,6 @@ def _attributes(pan: xr.DataArray, ms: xr.DataArray) -> dict[Hashable, Any]:
     return of_ms | {key: value for key, value in pan.attrs.items() if describes_grid(key)}
 
 
-def _with_long_names(fused: xr.DataArray) -> xr.DataArray:
-    """Put the band names where `.rio.to_raster` looks for them."""
-    names = tuple(band.name or "" for band in bands_of(fused))
-    previous = fused.attrs.get("long_name")
-    if not any(names) or (isinstance(previous, str) and set(names) == {previous}):
-        return fused
-    is_selection = isinstance(previous, tuple | list) and tuple(previous) != names
-    if is_selection and fused["band"].dtype.kind in "iu":
-        # The bands' numbers will no longer index the attribute.
-        fused = fused.assign_coords(description=("band", np.array(names, object)))
-    return fused.assign_attrs(long_name=names if len(names) > 1 else names[0])
-
-
 def labelled_result(pan: xr.DataArray, ms: xr.DataArray, data: Any) -> xr.DataArray:
     """Fused (band, y, x) pixels, with the pan's grid and the MS's bands."""
     fused = xr.DataArray(
@@ -67,7 +55,6 @@ def labelled_result(pan: xr.DataArray, ms: xr.DataArray, data: Any) -> xr.DataAr
     )
     is_readable = ms.name is not None and not _DASK_KEY.search(str(ms.name))
     fused.name = ms.name if is_readable else _DEFAULT_NAME
-    fused = _with_long_names(fused)
     if pan.rio.grid_mapping in fused.coords:
         fused.encoding["grid_mapping"] = pan.rio.grid_mapping
     return keep_rpcs(pan, fused)
@@ -83,9 +70,6 @@ def with_values(
         del coordinates["band"]  # a selection keeps its numbers
     result = result.assign_coords(coordinates)
     result.attrs = {k: value for k, value in image.attrs.items() if outlasts(k, Step.NEW_VALUES)}
-    if any(band.name for band in bands):  # where `.rio.to_raster` looks for them
-        names = tuple(band.name or "" for band in bands)
-        result.attrs["long_name"] = names if len(names) > 1 else names[0]
     result.attrs["_FillValue"] = storage.fill
     result.encoding = {k: image.encoding[k] for k in _LASTING_ENCODING if k in image.encoding}
-    return result
+    return vouched_for(result)

@@ -17,6 +17,9 @@ FACTS_TAG = "tiledfusion_acquisition"
 # The coordinate that holds each band's RPCs and GCPs, as JSON, where they differ between bands.
 BAND_MODELS = "sensor_model"
 NODATA_LABELS = ("_FillValue", "nodata", "missing_value", "fill_value", "nodatavals")
+# rioxarray's attributes for what the values mean, and others' for their range.
+MEANING_ATTRIBUTES = ("scale_factor", "add_offset", "scales", "offsets", "units")
+VALUE_RANGES = ("valid_range", "valid_min", "valid_max", "actual_range")
 
 _GRID_LABELS = {
     *("GeoTransform", "transform", "bounds", "shape", "height", "width", "spec", "raster:bands"),
@@ -29,7 +32,7 @@ _ENDINGS = (
     (("_FillValue", "missing_value", "actual_range"), Step.BAND_TAG),
     (("scale_factor", "add_offset"), Step.NEW_VALUES | Step.FILE_TAG | Step.BAND_TAG),
     (("scales", "offsets", "units", "long_name", "band_tags", FACTS_TAG), Step.NEW_VALUES),
-    (("valid_range", "valid_min", "valid_max", "actual_range"), Step.NEW_VALUES),
+    (VALUE_RANGES, Step.NEW_VALUES),
     (("grid_mapping", "coordinates"), ~Step.NEW_VALUES),
     (("raster:bands", DATE_PROVENANCE), Step.FUSION),
     (("gcps", "rpcs", BAND_MODELS), Step.MAP),

@@ -13,9 +13,8 @@ import xarray as xr
 from tiledfusion.errors import InputError
 from tiledfusion.geometry.grid import Grid
 from tiledfusion.geometry.window import Window
-from tiledfusion.graphs.history import History, history_of
 from tiledfusion.scene.bands import band_coordinates, bands_of
-from tiledfusion.scene.data_types import fits, suits
+from tiledfusion.scene.data_types import fits
 from tiledfusion.scene.foreign import (
     labelled,
     with_decoded_grid_mapping,
@@ -25,18 +24,12 @@ from tiledfusion.scene.georeferencing import grid_of
 from tiledfusion.scene.lasting import NODATA_LABELS
 from tiledfusion.scene.limits import check_size
 from tiledfusion.scene.time_axis import spatial_dimensions, time_dimension
+from tiledfusion.scene.value_labels import STORED_DTYPE, STORED_NODATA, with_true_labels
+from tiledfusion.scene.witness import WITNESS
 
-# Encoding keys: how an image that is kept as floats with NaN is to be stored.
-STORED_DTYPE = "tiledfusion_dtype"
-STORED_NODATA = "tiledfusion_nodata"
-STORED_STEP = "tiledfusion_step"  # the dask step whose values those two are true of
-FUSED_PEAK = "tiledfusion_peak"  # of a fusion: the highest value of the MS's darkest band
-SOURCE_FILES = "tiledfusion_files"  # what an image is read from, which no output may replace
-SCENE_SAMPLE = "tiledfusion_sample"  # of a fused image: where a picture's curve comes from
+SOURCE_FILES = "tiledfusion_files"  # in the encoding: what is read, which no output may replace
 
 PROVENANCE = "tiledfusion"  # the attribute that says, as JSON, how an image was made
-
-_SAMPLES_A_SIDE = 256  # fetched to judge the values of an image that is persisted on a cluster
 
 Image = xr.DataArray | xr.Dataset | np.ndarray | da.Array
 
@@ -71,19 +64,30 @@ def _with_standard_dimensions(array: xr.DataArray, role: str) -> xr.DataArray:
     return array.transpose("band", "y", "x")
 
 
-def _variables_as_bands(dataset: xr.Dataset, role: str) -> xr.DataArray:
-    """Stack a Dataset's 2-D variables, or take its only 3-D one."""
-    images = {
-        str(name): _with_standard_dimensions(variable, role)
+def _checked(image: xr.DataArray, role: str) -> tuple[xr.DataArray, bool]:
+    """Lazy, as (band, y, x) and without stale labels; and whether its values were changed."""
+    array = _with_standard_dimensions(image, role)
+    check_size(array.shape, f"The {role}")
+    if array.dtype.kind not in "uif":
+        raise InputError(f"The {role} holds {array.dtype} values, not integers or floats.")
+    return with_true_labels(array.copy(deep=False, data=_lazy(array)), nodata_of(array), role)
+
+
+def _variables_as_bands(dataset: xr.Dataset, role: str) -> tuple[xr.DataArray, bool]:
+    """Stack a Dataset's 2-D variables, or take its only 3-D one. Returns as `_checked` does."""
+    checked = {
+        str(name): _checked(variable, role)
         for name, variable in with_decoded_grid_mapping(dataset).data_vars.items()
         if variable.ndim >= 2
     }
+    images = {name: image for name, (image, _) in checked.items()}
+    is_changed = any(is_changed for _, is_changed in checked.values())
     if not images or (len(images) > 1 and any(len(image) > 1 for image in images.values())):
         raise InputError(f"The {role} is a Dataset, so it needs one 2-D variable a band.")
     first = next(iter(images.values()))
     if len(first) > 1:
-        return first
-    arrays = [_lazy(image) for image in images.values()]
+        return first, is_changed
+    arrays = [image.data for image in images.values()]
     nodata = [nodata_of(image) for image in images.values()]
     same_nodata = len(set(nodata)) == 1
     if not same_nodata:
@@ -102,7 +106,10 @@ def _variables_as_bands(dataset: xr.Dataset, role: str) -> xr.DataArray:
     if same_nodata and nodata[0] is not None:
         stacked.attrs["_FillValue"] = nodata[0]
     stacked.encoding = {**first.encoding, "grid_mapping": first.rio.grid_mapping}
-    return stacked
+    for key in (STORED_DTYPE, "dtype"):
+        if any(key not in image.encoding for image in images.values()):
+            stacked.encoding.pop(key, None)
+    return stacked, is_changed
 
 
 def spatial_coordinates(array: xr.DataArray) -> dict[Any, xr.Variable]:
@@ -140,6 +147,7 @@ class Raster:
     grid: Grid
     nodata: float | None
     label: str  # for messages
+    is_changed: bool = False  # its values are not those it was labelled for, so labels were dropped
 
     @classmethod
     def of(cls, image: Image, role: str, nodata: float | None = None) -> "Raster":
@@ -151,16 +159,14 @@ class Raster:
                 f".isel({time}=0)."
             )
         if isinstance(image, xr.Dataset):
-            array = _variables_as_bands(image, role)
+            array, is_changed = _variables_as_bands(image, role)
         else:
-            array = _with_standard_dimensions(image, role)
-        check_size(array.shape, f"The {role}")
-        if array.dtype.kind not in "uif":
-            raise InputError(f"The {role} holds {array.dtype} values, not integers or floats.")
-        array = with_standard_georeferencing(array.copy(deep=False, data=_lazy(array)), role)
+            array, is_changed = _checked(image, role)
+        array = with_standard_georeferencing(array, role)
         source = array.encoding.get("source")
         label = f"{role} ({source})" if source else role
-        return cls(array, grid_of(array), nodata_of(array) if nodata is None else nodata, label)
+        nodata = nodata_of(array) if nodata is None else nodata
+        return cls(array, grid_of(array), nodata, label, is_changed)
 
     @property
     def data(self) -> da.Array:
@@ -175,28 +181,19 @@ class Raster:
         source = self.array.encoding.get("source")
         return [*self.array.encoding.get(SOURCE_FILES, ()), *([str(source)] if source else [])]
 
-    @cached_property
-    def _history(self) -> History:
-        return history_of(self.data, self.array.encoding.get(STORED_STEP))
-
     @property
     def is_known_complete(self) -> bool:
         """Whether this is a fusion of images that have no nodata, and has gained no gap since."""
-        if (
-            PROVENANCE not in self.array.attrs
-            or self.array.encoding.get(STORED_NODATA, 0) is not None
-        ):
+        encoding = self.array.encoding
+        was_complete = PROVENANCE in self.array.attrs and encoding.get(STORED_NODATA, 0) is None
+        if not was_complete or WITNESS not in encoding:
             return False
-        history = self._history
-        has_gaps = history.is_masked or any(np.isnan(block).any() for block in history.blocks)
-        return not (history.is_altered or has_gaps)
+        history = encoding[WITNESS].history_of(self.data, self.nodata)
+        return not (history.is_masked or any(np.isnan(block).any() for block in history.blocks))
 
     @cached_property
     def stored_as(self) -> tuple[np.dtype, float | None]:
-        """The type and nodata value of the file behind the array, where masking has hidden them.
-
-        They are the array's own once its values are no longer those that the file's type is for.
-        """
+        """The type and nodata value of the file behind the array, where masking has hidden them."""
         encoding = self.array.encoding
         was_scaled = encoding.get("scale_factor", 1) != 1 or encoding.get("add_offset", 0) != 0
         hint = encoding.get(STORED_DTYPE, None if was_scaled else encoding.get("dtype"))
@@ -205,17 +202,8 @@ class Raster:
         dtype, declared = np.dtype(hint), nodata_of(self.array)
         if (fill := encoding.get("_FillValue")) is not None and not np.isnan(fill):
             declared = float(fill) if declared is None else declared
-        if dtype.kind not in "uif" or not self._still_suits(dtype):
+        if dtype.kind not in "uif":
             return self.data.dtype, self.nodata
         if declared is None:
             return dtype, encoding.get(STORED_NODATA, self.nodata)
         return dtype if fits(declared, dtype) else self.data.dtype, declared
-
-    def _still_suits(self, dtype: np.dtype) -> bool:
-        if self._history.is_altered:
-            return False
-        blocks = self._history.blocks
-        if self._history.is_on_cluster:
-            step = max(self.data.shape) // _SAMPLES_A_SIDE + 1
-            blocks = [self.data[:, ::step, ::step].compute()]
-        return suits(blocks, dtype, self.array.encoding.get(FUSED_PEAK))

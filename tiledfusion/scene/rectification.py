@@ -15,13 +15,13 @@ from tiledfusion.geometry.axes import OVERHANG
 from tiledfusion.geometry.fields import Field
 from tiledfusion.geometry.grid import Grid
 from tiledfusion.geometry.window import Window
-from tiledfusion.graphs.history import step_of
 from tiledfusion.kernels import planes
 from tiledfusion.kernels.pixels import grow
 from tiledfusion.kernels.sampling import warping
 from tiledfusion.scene.float_nodata import could_be_data
 from tiledfusion.scene.georeferencing import with_grid
-from tiledfusion.scene.raster import STORED_DTYPE, STORED_NODATA, STORED_STEP, Raster
+from tiledfusion.scene.raster import Raster
+from tiledfusion.scene.value_labels import STORED_DTYPE, STORED_NODATA
 
 _CHUNK = 512  # MS pixels a side
 
@@ -49,7 +49,6 @@ def rectified(ms: Raster, grid: Grid, fields: Sequence[Field]) -> Raster:
         **array.encoding,
         STORED_DTYPE: dtype.name,
         STORED_NODATA: nodata,
-        STORED_STEP: step_of(data.name),
     }
     return replace(ms, array=array, grid=grid, nodata=None)
 

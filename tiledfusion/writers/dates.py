@@ -1,6 +1,7 @@
 """What `write` was handed, as one raster a date."""
 
 import json
+from dataclasses import replace
 
 import xarray as xr
 
@@ -8,6 +9,7 @@ from tiledfusion.scene.foreign import labelled
 from tiledfusion.scene.lasting import DATE_PROVENANCE
 from tiledfusion.scene.raster import PROVENANCE, Image, Raster, provenance_of_all_dates
 from tiledfusion.scene.time_axis import TimeAxis
+from tiledfusion.scene.value_labels import as_plain_numbers
 
 
 def dates_of(image: Image) -> tuple[list[Raster], TimeAxis | None]:
@@ -20,6 +22,14 @@ def dates_of(image: Image) -> tuple[list[Raster], TimeAxis | None]:
         shared = provenance_of_all_dates(image.attrs[PROVENANCE])
         image = image.assign_attrs({PROVENANCE: json.dumps(shared)})
     return [Raster.of(date, "image") for date in axis.split(image)], axis
+
+
+def labelled_for_all(dates: list[Raster]) -> Raster:
+    """The first date, whose labels a cube is stored with, less those that another date has lost."""
+    first = dates[0]
+    if not first.is_changed and any(date.is_changed for date in dates):
+        return replace(first, array=as_plain_numbers(first.array), is_changed=True)
+    return first
 
 
 def _with_record_of_its_date(image: xr.DataArray | xr.Dataset) -> xr.DataArray | xr.Dataset:

@@ -19,9 +19,10 @@ from tiledfusion.errors import InputError, notify
 from tiledfusion.files import digest, naming_failures
 from tiledfusion.kernels.planes import release_scratch
 from tiledfusion.scene.fit import check_fit
-from tiledfusion.scene.raster import PROVENANCE, SCENE_SAMPLE, Image, Raster
+from tiledfusion.scene.raster import PROVENANCE, Image, Raster
 from tiledfusion.scene.time_axis import TimeAxis
-from tiledfusion.writers.dates import dates_of
+from tiledfusion.scene.value_labels import SCENE_SAMPLE, PendingRecord
+from tiledfusion.writers.dates import dates_of, labelled_for_all
 from tiledfusion.writers.destination import (
     check_destination,
     check_is_no_folder_name,
@@ -107,13 +108,14 @@ def write(
     """
     output = location_of(path)
     rasters, axis = dates_of(image)
+    rasters[0] = labelled_for_all(rasters)
     file_format = Format.of(output, format, compress, creation_options)
     check_is_no_folder_name(path, file_format.name)
     if dtype is not None or file_format.bits:
         check_destination(target_of(output), names_read_by(rasters), overwrite or resume)
         check_fit(rasters[0], Description.of(rasters[0], dtype).storage.dtype, file_format.bits)
-    pending: Any = rasters[0].array.encoding.get(SCENE_SAMPLE)
-    if hasattr(pending, "recorded_in"):  # a lazy picture's curve
+    pending = rasters[0].array.encoding.get(SCENE_SAMPLE)
+    if isinstance(pending, PendingRecord):  # a lazy picture's curve
         check_destination(target_of(output), names_read_by(rasters), overwrite or resume)
         rasters[0] = replace(rasters[0], array=pending.recorded_in(rasters[0].array))
     identity = identity_of_arrays(rasters)

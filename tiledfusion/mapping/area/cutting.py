@@ -13,6 +13,7 @@ from rasterio.features import geometry_mask
 
 from tiledfusion.graphs.gather import made_by
 from tiledfusion.scene.data_types import Storage
+from tiledfusion.scene.value_labels import vouched_for
 
 
 def _masked(block: NDArray, outline: shapely.Geometry, left: int, top: int, fill: Any) -> NDArray:
@@ -40,4 +41,4 @@ def cut_to(image: xr.DataArray, outline: shapely.Geometry, storage: Storage) -> 
             tasks[key] = (_masked, source, near, left, top, storage.fill)
         else:
             tasks[key] = (storage.blank, (len(data), bottom - top, right - left))
-    return image.copy(deep=False, data=made_by(tasks, name, data))
+    return vouched_for(image.copy(deep=False, data=made_by(tasks, name, data)))

@@ -14,7 +14,6 @@ from dask.base import tokenize
 from tiledfusion.fusion.cubes import Cube, ImageOrPath
 from tiledfusion.geometry.grid import Grid
 from tiledfusion.graphs.gather import gather_blocks
-from tiledfusion.graphs.history import step_of
 from tiledfusion.mapping.ortho.map_plan import MapPlan
 from tiledfusion.mapping.ortho.map_tile import ChunkedImage, MapTile
 from tiledfusion.scene.acquisition import facts_of
@@ -27,16 +26,8 @@ from tiledfusion.scene.lasting import (
     Step,
     outlasts,
 )
-from tiledfusion.scene.raster import (
-    FUSED_PEAK,
-    PROVENANCE,
-    SCENE_SAMPLE,
-    SOURCE_FILES,
-    STORED_DTYPE,
-    STORED_NODATA,
-    STORED_STEP,
-    Raster,
-)
+from tiledfusion.scene.raster import PROVENANCE, SOURCE_FILES, Raster
+from tiledfusion.scene.value_labels import SCENE_SAMPLE, STORED_DTYPE, STORED_NODATA, vouched_for
 
 _MOST_BANDS = 16  # in a chunk. Bands that share a chunk share the work on their positions.
 # What of an encoding says how values are stored. The rest is about the file and its grid.
@@ -184,7 +175,7 @@ def _labelled(
     encoding = {
         key: value
         for key, value in array.encoding.items()
-        if key in (*_VALUE_ENCODING, FUSED_PEAK, SCENE_SAMPLE)
+        if key in (*_VALUE_ENCODING, SCENE_SAMPLE)
     }
     encoding[SOURCE_FILES] = [*raster.files, *(plan.terrain.files if plan.terrain else ())]
 
@@ -195,31 +186,25 @@ def _labelled(
             encoding.pop("_FillValue", None)  # xarray refuses one in both places
             attributes["_FillValue"] = storage.fill
     if data.dtype.kind == "f":
-        encoding.update(_stored_like(raster, data, has_new_gaps=storage is not None))
+        encoding.update(_stored_like(raster, has_new_gaps=storage is not None))
 
     mapped = xr.DataArray(data, coordinates, ("band", "y", "x"), attrs=attributes)
     mapped = with_grid(mapped, plan.grid)
     mapped.name = array.name
     mapped.encoding.update(encoding)
-    return mapped
+    return vouched_for(mapped)
 
 
-def _stored_like(raster: Raster, data: da.Array, has_new_gaps: bool) -> dict[str, Any]:
+def _stored_like(raster: Raster, has_new_gaps: bool) -> dict[str, Any]:
     """Resampled values suit the type that the image's did, which `write` cannot tell by itself."""
     dtype, nodata = raster.stored_as
     has_gaps = has_new_gaps or not raster.is_known_complete
     stored = Storage.of(storable(dtype), nodata, may_have_gaps=has_gaps)
-    return {
-        STORED_DTYPE: stored.dtype.name,
-        STORED_NODATA: stored.nodata,
-        STORED_STEP: step_of(data.name),
-    }
+    return {STORED_DTYPE: stored.dtype.name, STORED_NODATA: stored.nodata}
 
 
 def _stacked(dates: Sequence[xr.DataArray], cube: xr.DataArray) -> xr.DataArray:
     """The `cube` of these dates, with a stored type that suits them all."""
     if len({date.encoding.get(STORED_DTYPE) for date in dates}) > 1:
         cube.encoding[STORED_DTYPE] = cube.dtype.name  # some date's values have been changed
-    if STORED_STEP in cube.encoding:
-        cube.encoding[STORED_STEP] = step_of(cube.data.name)
-    return cube
+    return vouched_for(cube)

@@ -96,6 +96,9 @@ class HeightRaster:
         raster, label = Raster.of(source, role), f"The {role}"
         _check_bands(len(raster.data), raster.data.dtype, label)
         band = bands_of(raster.array)[0]
+        if raster.is_changed and not band.unit:  # it was converted by hand, but its CRS was not
+            notify(f"{label} was changed after it was read, so its values are taken as metres.")
+            band = replace(band, unit="m")
         return cls._of(label, raster.data[:1], raster.nodata, raster.grid, band, raster.files)
 
     @classmethod

@@ -38,7 +38,8 @@ from tiledfusion.redaction import redacted
 from tiledfusion.scene.bands import RGB, BandInfo, band_coordinates, encoded_tags
 from tiledfusion.scene.georeferencing import with_band_models, with_grid
 from tiledfusion.scene.limits import check_size
-from tiledfusion.scene.raster import SOURCE_FILES, STORED_DTYPE, STORED_NODATA
+from tiledfusion.scene.raster import SOURCE_FILES
+from tiledfusion.scene.value_labels import STORED_DTYPE, STORED_NODATA, vouched_for
 
 # Encoding keys, for resuming a run of the first release.
 FIRST_NAMES = "tiledfusion_first_names"  # from the array's dask name to the one that it had there
@@ -104,7 +105,7 @@ class Source:
         array.encoding[IS_READ_DIFFERENTLY] = self.is_read_differently or matches_loosely
         if to_nan:
             array.encoding.update({STORED_DTYPE: self.dtype.name, STORED_NODATA: nodata})
-        return array
+        return vouched_for(array)
 
 
 def _can_hold(dtype: np.dtype, value: float) -> bool:
