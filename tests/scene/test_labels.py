@@ -212,6 +212,17 @@ def test_an_image_that_cannot_be_compared_gets_a_notice(fused, out):
         assert_allclose(physical(tf.write(coarse, out)), coarse, 1e-6)
 
 
+@in_each_state
+def test_a_store_s_labels_do_not_outlive_arithmetic(state, fused, tmp_path, out):
+    store = tf.write(fused, tmp_path / "fused.zarr")
+    image = state(xr.open_zarr(store, decode_coords="all").fused)
+    with rasterio.open(tf.write(image, out)) as file:
+        assert_array_equal(file.scales, fused["scale"])
+    radiance = image * image["scale"] + image["offset"]
+    with pytest.warns(tf.TiledFusionWarning, match="its file's values"):
+        assert_allclose(physical(tf.write(radiance, out, overwrite=True)), radiance, 1e-6)
+
+
 @pytest.fixture
 def decimetres(tmp_path):
     path = scenes.save(tmp_path / "dem.tif", scenes.counts()[0])

@@ -56,6 +56,8 @@ def with_true_labels(
     covered = _covered(array)
     holder = array[covered[0]] if covered else array
     if WITNESS not in holder.encoding:
+        if stored := _read_from_a_store(array):
+            return _stored_with_true_labels(array, stored, nodata, role)
         return _foreign_with_true_labels(array, nodata, role)
     has_meaning = _has_meaning(array)
     if not has_meaning and not {STORED_DTYPE, SCENE_SAMPLE, "dtype"} & array.encoding.keys():
@@ -106,6 +108,33 @@ def as_plain_numbers(array: xr.DataArray) -> xr.DataArray:
     return array
 
 
+def _read_from_a_store(array: xr.DataArray) -> list[str]:
+    """The labels that xarray read from Zarr or netCDF, which gives each a type in its encoding."""
+    return [k for k in _COORDINATES if k in array.coords and "dtype" in array[k].encoding]
+
+
+def _stored_with_true_labels(
+    array: xr.DataArray, labels: list[str], nodata: float | None, role: str
+) -> tuple[xr.DataArray, bool]:
+    """In memory there is no witness to ask, so an array that has lost its encoding has changed."""
+    history = history_of(array.data, None, _type_in_file(array), nodata)
+    is_in_memory = bool(history.blocks) or history.is_on_cluster
+    is_changed = history.is_computed or (is_in_memory and "dtype" not in array.encoding)
+    if not is_changed or not _has_meaning(array):
+        return _foreign_with_true_labels(array, nodata, role)
+    return _without_file_s_meaning(array, role).drop_vars(set(labels) - {"tags"}), True
+
+
+def _without_file_s_meaning(array: xr.DataArray, role: str) -> xr.DataArray:
+    notify(
+        f"The {role} does not seem to hold its file's values any more, so the file's scale, offset "
+        'and unit are ignored. Give true ones as coordinates: assign_coords(unit="m").'
+    )
+    plain = as_plain_numbers(array)
+    plain.attrs = {k: value for k, value in plain.attrs.items() if k not in MEANING_ATTRIBUTES}
+    return plain
+
+
 def _foreign_with_true_labels(
     array: xr.DataArray, nodata: float | None, role: str
 ) -> tuple[xr.DataArray, bool]:
@@ -134,13 +163,7 @@ def _foreign_with_true_labels(
             "delete them from its attrs."
         )
         return array, False
-    notify(
-        f"The {role} does not seem to hold its file's values any more, so the scale, offset and "
-        'unit in its attrs are ignored. Give true ones as coordinates: assign_coords(unit="m").'
-    )
-    plain = as_plain_numbers(array)
-    plain.attrs = {k: value for k, value in plain.attrs.items() if k not in MEANING_ATTRIBUTES}
-    return plain, True
+    return _without_file_s_meaning(array, role), True
 
 
 def _type_in_file(array: xr.DataArray) -> np.dtype:
