@@ -65,7 +65,7 @@ def through_a_function(image):
 
 
 def with_first_band_tripled(image):
-    image = image.astype("float32")
+    image = image.astype("float32").copy()
     image[0] = image[0] * 3
     return image
 
@@ -118,7 +118,8 @@ def test_a_chain_of_operations_is_written_as_what_it_means(seed, opened, fused, 
         tf.write(picture, out)
         for band, shown in zip(values, scenes.read(out), strict=False):
             band, shown = band[shown > 0], shown[shown > 0]
-            assert np.corrcoef(band, shown)[0, 1] > 0.8 and len(np.unique(shown)) > 30
+            assert (np.diff(shown[np.argsort(band)].astype(int)) >= 0).all()
+            assert len(np.unique(shown)) > 30
     elif ending == "to_raster":
         image.rio.to_raster(out)
         assert_allclose(physical(out), values, 1e-6)
@@ -173,6 +174,12 @@ def test_rounded_and_limited_counts_keep_their_gain(state, fused, out):
     image = state(fused).clip(300, 900).round().astype("uint16")
     with rasterio.open(tf.write(image, out)) as file:
         assert_array_equal(file.scales, fused["scale"])
+
+
+def test_an_assignment_to_a_lazy_result_is_seen(opened, out):
+    image = tf.to_units(opened[1], "radiance", dtype="uint16")
+    image[0] = image[0] // 2
+    assert_array_equal(physical(tf.write(image, out)), image)
 
 
 def test_a_lazy_array_is_judged_without_reading(fused):

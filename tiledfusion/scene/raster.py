@@ -122,7 +122,9 @@ def spatial_coordinates(array: xr.DataArray) -> dict[Any, xr.Variable]:
 
 
 def _lazy(array: xr.DataArray) -> da.Array:
-    return (array if array.chunks else array.chunk({"band": -1, "y": _CHUNK, "x": _CHUNK})).data
+    """A copy, which a later assignment to the user's array does not reach."""
+    lazy = array if array.chunks else array.chunk({"band": -1, "y": _CHUNK, "x": _CHUNK})
+    return lazy.data.copy()
 
 
 def nodata_of(array: xr.DataArray) -> float | None:

@@ -43,7 +43,8 @@ class Witness:
         axes = {name: array[name].to_numpy() for name in array.dims if name in array.coords}
         if "time" in array.coords and not array["time"].ndim:
             axes["time"] = array["time"].to_numpy()
-        return cls(xr.DataArray(array.data, axes, array.dims), np.dtype(dtype))
+        data = array.data.copy()  # an assignment to some pixels changes a dask array in place
+        return cls(xr.DataArray(data, axes, array.dims), np.dtype(dtype))
 
     def __deepcopy__(self, memo: Any) -> "Witness":
         return self  # xarray copies an encoding with every array, and the graph may hold pixels
