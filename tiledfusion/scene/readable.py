@@ -11,6 +11,7 @@ from tiledfusion.scene.acquisition import Facts, facts_by_band
 from tiledfusion.scene.bands import bands_of
 
 _ANGLES = ("sun_elevation", "sun_azimuth", "off_nadir")
+READABLE_FACTS = ("satellite", *_ANGLES)
 
 
 def _time_of(facts: Facts) -> np.datetime64 | None:

@@ -16,6 +16,7 @@ from tiledfusion.readers.rasters.versions import versions_of
 from tiledfusion.redaction import redacted
 from tiledfusion.scene.bands import BandInfo
 from tiledfusion.scene.raster import PROVENANCE, Raster
+from tiledfusion.scene.readable import READABLE_FACTS
 from tiledfusion.scene.time_axis import TimeAxis
 from tiledfusion.writers.workspace import first_release
 from tiledfusion.writers.workspace.first_release import FIRST_INPUTS, IS_CORRECTED
@@ -65,6 +66,7 @@ def _date_labels(axis: TimeAxis) -> dict[str, Any]:
     return {
         str(name): [[redacted(str(value)) for value in variable.to_numpy().flat], variable.attrs]
         for name, variable in axis.coordinates.items()
+        if name not in READABLE_FACTS  # they repeat a band tag, and earlier releases had none
     }
 
 
