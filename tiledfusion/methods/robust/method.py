@@ -8,7 +8,7 @@ from typing import Any
 from tiledfusion.methods.base import Method, interpolation_reach
 from tiledfusion.methods.tile import Tile
 
-DETAIL_MEANING = "the strength of the pan's detail: 1 is faithful, and 1.2 to 1.5 as crisp as gsa"
+DETAIL_MEANING = "the strength of the pan's detail: 1 is faithful, and 1.2 to 1.5 nearer gsa"
 
 _WINDOWS = 8  # MS pixels: how far the chain of Gaussian windows carries half a count of 12 bits
 
