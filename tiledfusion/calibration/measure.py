@@ -25,9 +25,9 @@ from tiledfusion.calibration.registration.repetition import NO_REPEAT, Repeat, m
 from tiledfusion.calibration.registration.rough_match import RoughMatch
 from tiledfusion.calibration.sample import Sample, read_sample, recorded_sites, unusual_sites
 from tiledfusion.calibration.saturation import saturation_of
-from tiledfusion.engine import cluster
 from tiledfusion.errors import InputError, notify
 from tiledfusion.geometry.taps import sigma_of_mtf
+from tiledfusion.graphs import computing
 from tiledfusion.scene.bands import bands_of
 from tiledfusion.scene.excerpt import Excerpt
 from tiledfusion.scene.pair import Scene
@@ -50,7 +50,9 @@ def with_colours(scene: Scene, calibration: Calibration) -> Calibration:
         return calibration
     placement = BandPlacement(calibration)
     sites = recorded_sites(scene, calibration)
-    excerpts = cluster.compute(*(scene.excerpt(site, placement.displacement + 1) for site in sites))
+    excerpts = computing.compute(
+        *(scene.excerpt(site, placement.displacement + 1) for site in sites)
+    )
     if not (tiles := placement.colour_sample(excerpts)):
         raise InputError(
             "The places sampled in this scene have no valid pixel. If the calibration (shift and "

@@ -16,6 +16,7 @@ from tiledfusion.engine.blocks import compute_blocks
 from tiledfusion.errors import EmptyScene
 from tiledfusion.geometry.axes import Axis, cells_under
 from tiledfusion.geometry.window import Window
+from tiledfusion.graphs import computing
 from tiledfusion.readers.rasters import kept_chunks
 from tiledfusion.scene.excerpt import Excerpt, is_empty
 from tiledfusion.scene.pair import Scene
@@ -121,7 +122,7 @@ def _read(scene: Scene, windows: list[Window], *others: Delayed) -> tuple[Any, .
     )
     is_one_by_one = largest > _LARGE_CHUNK and not cluster.active_client()
     with kept_chunks.sampling(), cluster.alone() if is_one_by_one else nullcontext():
-        return cluster.compute(*(scene.excerpt(window, MARGIN) for window in windows), *others)
+        return computing.compute(*(scene.excerpt(window, MARGIN) for window in windows), *others)
 
 
 def _cells_to_survey(scene: Scene) -> Window:

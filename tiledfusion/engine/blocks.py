@@ -3,13 +3,12 @@
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
-from dask.system import CPU_COUNT
 
 from tiledfusion.engine import batches, cluster, regions
 from tiledfusion.engine.batches import BlockGraph, Index
+from tiledfusion.graphs import computing
 
 
 def compute_blocks(
@@ -24,9 +23,9 @@ def compute_blocks(
         return
     client = cluster.active_client()
     if client is None:
-        size = batches.batch_size(dask.config.get("num_workers", None) or CPU_COUNT)
+        size = batches.batch_size(computing.local_threads())
         graph = BlockGraph.of(array, indices)
-        yield from batches.run_locally(cluster.local_get(array), graph, size, on_block)
+        yield from batches.run_locally(computing.local_get(array), graph, size, on_block)
         return
     with cluster.explaining_failures():
         if regions.are_worth_it(len(indices), cluster.thread_count(client)):

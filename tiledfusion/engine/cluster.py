@@ -1,48 +1,28 @@
 """Working with a dask.distributed cluster that someone else started."""
 
 import os
-import sys
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import dask
-from dask.base import get_scheduler
 from dask.local import get_sync
 
 from tiledfusion import __version__
 from tiledfusion.errors import InputError, RunError, notify
+from tiledfusion.graphs import computing
+from tiledfusion.graphs.computing import active_client as active_client
 
 _INSTALL = f"Install tiledfusion {__version__} for the scheduler and for every worker."
 
-# dask's own settings hold for the whole process. These hold for one thread.
-_is_alone = ContextVar("is_alone", default=False)
 _sharing = ContextVar("sharing", default=(1, 0))  # how many scenes run at once; this one's turn
 
 
-@contextmanager
-def alone() -> Iterator[None]:
+def alone() -> AbstractContextManager[None]:
     """Compute in this thread alone, as a step must that itself runs on a worker."""
-    token = _is_alone.set(True)
-    try:
-        yield
-    finally:
-        _is_alone.reset(token)
-
-
-def compute(*collections: Any) -> tuple[Any, ...]:
-    """`dask.compute`, but in this thread if it is `alone`."""
-    if _is_alone.get():
-        return dask.compute(*collections, scheduler=get_sync, callbacks=[])
-    return dask.compute(*collections)
-
-
-def local_get(collection: Any) -> Any:
-    """The function that computes a graph, where no cluster is active."""
-    return get_sync if _is_alone.get() else get_scheduler(collections=[collection])
+    return computing.using(get_sync)
 
 
 class Share(NamedTuple):
@@ -67,15 +47,6 @@ def share_of(client: Any) -> Share:
     return Share(max(thread_count(client) // scenes, 1), -turn)
 
 
-def active_client() -> Any:
-    """The distributed Client that dask would use now, or None."""
-    if _is_alone.get():
-        return None
-    owner = getattr(get_scheduler(), "__self__", None)
-    distributed = sys.modules.get("distributed")
-    return owner if distributed and isinstance(owner, distributed.Client) else None
-
-
 def thread_count(client: Any) -> int:
     return sum(client.nthreads().values())
 
@@ -98,7 +69,7 @@ def connected(where: str, timeout: float) -> Iterator[Any]:
                 )
             time.sleep(0.2)
     try:
-        client = Client(timeout=timeout, **target)
+        client = Client(timeout=timeout, set_as_default=False, **target)
     except OSError as error:
         raise RunError(
             f"No scheduler answered at {where} in {timeout:g} s. Check the address, or raise "

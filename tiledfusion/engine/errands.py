@@ -14,6 +14,7 @@ import dask
 
 from tiledfusion.engine import cluster
 from tiledfusion.errors import notices_to, notify
+from tiledfusion.graphs import computing
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -71,7 +72,7 @@ def on_all_workers(function: Callable[[Item], Result], items: Sequence[Item]) ->
             dask.delayed(partial(function, item), name=f"errand-{token}-{number}")()
             for number, item in enumerate(items)
         )
-        return list(cluster.compute(*calls))
+        return list(computing.compute(*calls))
     size = -(-len(items) // (_ROUNDS * cluster.share_of(client).threads)) or 1
     groups = [items[start : start + size] for start in range(0, len(items), size)]
     results = _gathered(client, [partial(_for_each, function, group) for group in groups])

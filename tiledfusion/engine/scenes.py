@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from contextvars import copy_context
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
@@ -41,7 +42,8 @@ def run_scenes(scenes: Sequence[Callable[[], Result]]) -> Iterator[Result]:
             at_once = scenes_at_once(cluster.thread_count(client))  # workers come and go
         while started < len(scenes) and started - ended < at_once:
             # Daemons, so that Ctrl-C need not wait for them. What they leave can be resumed.
-            threading.Thread(target=drive, args=(started, at_once), daemon=True).start()
+            in_context = copy_context().run  # which holds the choice of the cluster
+            threading.Thread(target=in_context, args=(drive, started, at_once), daemon=True).start()
             started += 1
         try:
             result, error = finished.get(timeout=_LOOK_FOR_WORKERS)

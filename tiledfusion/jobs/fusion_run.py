@@ -18,6 +18,7 @@ from tiledfusion.files import digest
 from tiledfusion.fusion import pansharpen as fusion
 from tiledfusion.fusion.memory import Plan, choose_plan
 from tiledfusion.fusion.task import Job
+from tiledfusion.graphs import computing
 from tiledfusion.jobs import first_release, overview, scheduling
 from tiledfusion.jobs.finishing import Finishing
 from tiledfusion.jobs.options import Options
@@ -147,7 +148,7 @@ class FusionRun:
         if cluster.active_client():
             thread_counts = range(1, 2)  # there the limit is for each thread
         else:
-            thread_counts = range(options.workers or 1, scheduling.local_thread_count() + 1)
+            thread_counts = range(options.workers or 1, computing.tasks_at_once() + 1)
         if options.memory_limit:
             kept_chunks.release()  # the plan leaves no room for them
         tiling = partial(fusion.plan_tiles, scene, job, halo=options.halo)
@@ -253,7 +254,7 @@ class FusionRun:
             if not output.may_be_finished:  # then nothing is written
                 self._finishing.notice_if_off_map()
             self._report(self.overview(_parts_of(fused, output.format)).text)
-            with scheduling.limited_to(self._plan.workers), watching_next_bar(on_tile):
+            with computing.using(threads=self._plan.workers), watching_next_bar(on_tile):
                 is_written = write_raster(
                     fused,
                     output.path,

@@ -1,37 +1,39 @@
-"""Where a job's tasks run. Each setting lasts for a `with` block, and is then undone."""
+"""Where a job's tasks run."""
 
 import os
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
 
 import dask
 from dask import threaded
-from dask.base import get_scheduler
-from dask.local import get_sync
 from dask.system import CPU_COUNT
 
 from tiledfusion.engine import cluster
 from tiledfusion.errors import InputError
+from tiledfusion.graphs import computing
 from tiledfusion.jobs.options import Options
 from tiledfusion.kernels.planes import release_scratch
 
 
 def threads(count: int | None = None) -> dask.config.set:
-    """Run on this machine's threads; one a core by default."""
+    """Run all of the process on threads, one a core by default. Only for the command."""
     # Given a name for it, dask would import distributed, which is slow.
     return dask.config.set(scheduler=threaded.get, num_workers=count or CPU_COUNT, pool=None)
 
 
-def limited_to(count: int) -> AbstractContextManager:
-    """Use at most `count` of this machine's threads. A cluster's are left as they are."""
-    return nullcontext() if cluster.active_client() else dask.config.set(num_workers=count)
-
-
-def local_thread_count() -> int:
-    """How many tasks the active scheduler runs at once, if it is no cluster."""
-    if get_scheduler() is get_sync:
-        return 1
-    return dask.config.get("num_workers", None) or CPU_COUNT
+@contextmanager
+def _on_threads(count: int) -> Iterator[None]:
+    if dask.config.get("pool", None) is None:
+        with computing.using(threaded.get, count):
+            yield
+    else:  # dask would prefer the caller's pool to a number of threads
+        with (
+            ThreadPoolExecutor(count) as pool,
+            computing.using(partial(threaded.get, pool=pool), count),
+        ):
+            yield
 
 
 @contextmanager
@@ -42,18 +44,18 @@ def running_on(options: Options) -> Iterator[None]:
         raise InputError("--workers sets threads on this machine. With --scheduler, leave it out.")
     try:
         if workers:
-            with threads(workers):
+            with _on_threads(workers):
                 yield
         elif not scheduler:
             yield
         elif isinstance(scheduler, str | os.PathLike):
             with (
                 cluster.connected(os.fspath(scheduler), timeout) as client,
-                dask.config.set(scheduler=client),
+                computing.using(client),
             ):
                 yield
         elif hasattr(scheduler, "run_on_scheduler"):
-            with dask.config.set(scheduler=scheduler):
+            with computing.using(scheduler):
                 yield
         else:
             raise InputError(

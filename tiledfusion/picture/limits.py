@@ -11,6 +11,7 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from tiledfusion.errors import InputError
+from tiledfusion.graphs import computing
 from tiledfusion.picture.tone_curve import Curve
 from tiledfusion.scene.raster import PROVENANCE
 from tiledfusion.scene.value_labels import SCENE_SAMPLE, PendingRecord
@@ -34,13 +35,13 @@ class PendingCurve(PendingRecord):
     units: str
 
     def computed(self) -> Curve:
-        if (curve := self.delayed.compute()) is None:
+        if (curve := computing.compute(self.delayed)[0]) is None:
             raise InputError("The earlier picture is all nodata, so it has no stretch to give.")
         return curve
 
     def recorded_in(self, picture: xr.DataArray) -> xr.DataArray:
         """For `write`: surveys the scene, and puts the curve in the picture's provenance."""
-        if (curve := self.delayed.compute()) is None:
+        if (curve := computing.compute(self.delayed)[0]) is None:
             return picture
         record = json.loads(picture.attrs.get(PROVENANCE, "{}")) | {CURVE_KEY: curve.record}
         return picture.assign_attrs({PROVENANCE: json.dumps(record)})

@@ -15,6 +15,7 @@ from tiledfusion.errors import InputError
 from tiledfusion.fusion.cubes import Cube, ImageOrPath
 from tiledfusion.fusion.pansharpen import PROVENANCE_VERSION
 from tiledfusion.fusion.scene_sample import SceneSample
+from tiledfusion.graphs import computing
 from tiledfusion.picture.fitting import fit_curve
 from tiledfusion.picture.limits import Limits, PendingCurve, given_curve, in_units
 from tiledfusion.picture.shared_curve import shared_curve
@@ -103,7 +104,7 @@ def picture_bands(image: xr.DataArray, wanted: Sequence[str | int] | None = None
 
 def scene_curve(scene: Scene) -> Curve | None:
     """Survey the MS, and fit the curve. `scene` has the picture's three bands."""
-    return _lazy_curve(scene.ms, [0, 1, 2], [IDENTITY] * 3, "counts").compute()
+    return computing.compute(_lazy_curve(scene.ms, [0, 1, 2], [IDENTITY] * 3, "counts"))[0]
 
 
 def stretched(

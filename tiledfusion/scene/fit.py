@@ -2,11 +2,11 @@
 
 import math
 
-import dask
 import numpy as np
 from numpy.typing import NDArray
 
 from tiledfusion.errors import InputError, notify
+from tiledfusion.graphs import computing
 from tiledfusion.scene.float_nodata import could_be_data
 from tiledfusion.scene.raster import Raster
 
@@ -26,7 +26,7 @@ def _sample(raster: Raster) -> NDArray:
     rows, columns = map(_spread_over, raster.data.numblocks[1:])
     chunks = [raster.data.blocks[:, row, column] for row in rows for column in columns]
     step = math.ceil(max(raster.data.chunksize[1:]) / _SAMPLES_A_SIDE)
-    parts = dask.compute(*(chunk[:, ::step, ::step] for chunk in chunks))
+    parts = computing.compute(*(chunk[:, ::step, ::step] for chunk in chunks))
     values = np.concatenate([part.ravel() for part in parts])
     return values[could_be_data(values) & (values != raster.nodata)].astype(np.float64)
 

@@ -9,6 +9,7 @@ import rioxarray
 import xarray as xr
 
 from tiledfusion.errors import notify
+from tiledfusion.graphs import computing
 from tiledfusion.graphs.history import History, history_of, mark_as_labelled
 from tiledfusion.scene.acquisition import CHANGED_LEVEL, Facts, facts_by_band, with_facts
 from tiledfusion.scene.bands import BandInfo, bands_of, with_facts_as_coordinates
@@ -177,7 +178,7 @@ def _holds_whole_numbers(array: xr.DataArray, history: History, dtype: np.dtype)
     blocks = history.blocks
     if history.is_on_cluster:
         step = max(array.shape) // _SAMPLES_A_SIDE + 1
-        blocks = [array.data[:, ::step, ::step].compute()]
+        blocks = list(computing.compute(array.data[:, ::step, ::step]))
     return are_whole(blocks, dtype)
 
 

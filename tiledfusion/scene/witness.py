@@ -16,6 +16,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tiledfusion.errors import InputError, RunError
+from tiledfusion.graphs import computing
 from tiledfusion.graphs.history import History, history_of
 
 WITNESS = "tiledfusion_witness"  # in the encoding of an array, and of each label that it covers
@@ -124,7 +125,7 @@ def _positions(array: xr.DataArray, original: xr.DataArray, axis: str) -> NDArra
 
 def _taken(data: da.Array, rows: NDArray, columns: NDArray) -> NDArray:
     top, left = rows.min(), columns.min()
-    box = data[:, top : rows.max() + 1, left : columns.max() + 1].compute()
+    (box,) = computing.compute(data[:, top : rows.max() + 1, left : columns.max() + 1])
     return box[:, rows - top][:, :, columns - left]
 
 
@@ -137,7 +138,7 @@ def _parts_to_compare(
         for positions, sizes in zip((rows, columns), original.chunks[1:], strict=True)
     )
     down, across = (size // _PROBES_A_SIDE + 1 for size in data.shape[1:])
-    probes = data[:, ::down, ::across].compute()
+    (probes,) = computing.compute(data[:, ::down, ::across])
     is_valid = _is_valid(probes, nodata)
     is_telling = is_valid & (probes != 0)
     chosen = next((mask for mask in (is_telling, is_valid) if mask.any()), ~is_valid)

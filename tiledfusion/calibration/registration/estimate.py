@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import dask
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 
 from tiledfusion.calibration.registration.fitting import Match, capture, correlations, refine
 from tiledfusion.calibration.registration.patches import Patches
+from tiledfusion.graphs import computing
 
 _LEAST_CELLS = 60
 NO_FIT, _GOOD_FIT = 0.2, 0.35  # unrelated images score about 0.1
@@ -55,7 +57,8 @@ def for_each_band(estimate: Callable[[int], Estimate], count: int) -> list[Estim
     """In this process's threads: the sample is here already."""
     task = dask.delayed(estimate, pure=False)
     # No callbacks: dask's list of them is shared by all threads, and scenes may run side by side.
-    return list(dask.compute(*map(task, range(count)), scheduler=threaded.get, callbacks=[]))
+    get = partial(threaded.get, num_workers=computing.local_threads())
+    return list(dask.compute(*map(task, range(count)), scheduler=get, callbacks=[]))
 
 
 def search(patches: Patches, local: bool) -> list[Estimate]:
