@@ -12,7 +12,7 @@ from tiledfusion.errors import InputError, notify
 from tiledfusion.scene.time_axis import TimeAxis
 from tiledfusion.writers import sidecars
 from tiledfusion.writers.formats.copied import DRIVERS, CopiedGeoTiff
-from tiledfusion.writers.formats.encoding import Encoding
+from tiledfusion.writers.formats.encoding import NEEDLESS, Encoding
 from tiledfusion.writers.formats.joined_geotiff import JoinedGeoTiff
 from tiledfusion.writers.formats.raw_geotiff import RawGeoTiff
 from tiledfusion.writers.formats.sink import Sink
@@ -84,12 +84,17 @@ class Format:
             raise InputError(
                 "Zarr takes the compressions deflate, zstd and none, and no creation options."
             )
+        if name in DRIVERS and compress not in ("deflate", "none", name):  # or the defaults
+            raise InputError(
+                f"{DRIVERS[name].title} has a compression of its own: leave --compress out."
+            )
+        given = {key.upper(): str(value) for key, value in (options or {}).items()}
+        for key in sorted(given.keys() & NEEDLESS.keys()) if name not in DRIVERS else ():
+            notify(f"The creation option {key} is left out: {NEEDLESS[key]}.")
         store = store_of(output)
         if store.is_local and store.exists(output.parent):  # a bucket is asked once it is writable
             sidecars.check_not_shared(output)
-        return cls(
-            name, compress, {key.upper(): str(value) for key, value in (options or {}).items()}
-        )
+        return cls(name, compress, given)
 
     @property
     def suffix(self) -> str:

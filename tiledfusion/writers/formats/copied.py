@@ -19,6 +19,7 @@ from tiledfusion.geometry.window import Window
 from tiledfusion.readers.gdal_io.libgdal import GDAL_ERRORS
 from tiledfusion.readers.rasters.pixels import cause_of, open_quietly
 from tiledfusion.writers.formats import masks
+from tiledfusion.writers.formats.creation_options import NO, gdal_complaints
 from tiledfusion.writers.formats.encoding import Encoding, trial_pixels
 from tiledfusion.writers.formats.joined_geotiff import JoinedGeoTiff
 from tiledfusion.writers.formats.sink import Stream
@@ -42,7 +43,15 @@ class Driver:
     takes_mask: bool = False  # it is lossy, and would not keep a nodata value
 
     def with_options(self, options: Mapping[str, str]) -> "Driver":
-        return replace(self, options={**self.options, **options})
+        if options.get("WORLDFILE", "NO").upper() not in NO:
+            raise InputError(
+                "The creation option WORLDFILE is not supported. The georeferencing is written to "
+                "NAME.aux.xml, which GDAL, QGIS and ArcGIS read."
+            )
+        merged = {**self.options, **options}
+        if self.name == "WEBP" and "QUALITY" in options and "LOSSLESS" not in options:
+            merged["LOSSLESS"] = "NO"  # or the quality would change nothing
+        return replace(self, options=merged)
 
     def copy(self, source: Path, target: Path) -> None:
         # What a format has no place for goes to an .aux.xml file, whatever the user's setting.
@@ -84,11 +93,19 @@ class Driver:
                 if encoding.masked is not None:
                     file.write_mask(masks.split(pixels, encoding.masked)[1])
             try:
-                self.copy(source, target)
+                with gdal_complaints() as complaints:
+                    self.copy(source, target)
+                self._check_took_options(complaints)
                 with open_quietly(source) as original, open_quietly(target) as copy:
                     return _loss(original, copy)
             except GDAL_ERRORS as error:
                 return cause_of(error)
+
+    def _check_took_options(self, complaints: list[str]) -> None:
+        """GDAL goes on without an option whose name or value it does not know."""
+        for complaint in complaints:
+            if any(key in complaint.upper() for key in self.options):
+                raise InputError(f"GDAL refuses the creation options: {complaint}")
 
 
 def _loss(original: DatasetReader, copy: DatasetReader) -> str | None:

@@ -1,10 +1,7 @@
 """GeoTIFF creation options, and what GDAL makes with them: the tags, and encoded blocks."""
 
-import logging
-import threading
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -23,7 +20,13 @@ from tiledfusion import __version__
 from tiledfusion.errors import InputError
 from tiledfusion.readers.gdal_io.libgdal import GDAL_ERRORS
 from tiledfusion.scene.bands import RGB
-from tiledfusion.writers.formats import masks
+from tiledfusion.writers.formats import masks, tiff
+from tiledfusion.writers.formats.creation_options import (
+    YES,
+    check_effective,
+    gdal_complaints,
+    pop_choice,
+)
 from tiledfusion.writers.workspace.image import Description, converted
 
 # Higher levels take several times as long, and save a few percent on noisy imagery.
@@ -32,10 +35,13 @@ _PICTURE_QUALITY = {"JPEG": {"JPEG_QUALITY": "90"}, "WEBP": {"WEBP_LEVEL": "90"}
 _LEVEL_NAMES = {"DEFLATE": "ZLEVEL", "ZSTD": "ZSTD_LEVEL", "LZMA": "LZMA_PRESET"}
 _PREDICTORS = {"NO": "1", "STANDARD": "2", "FLOATING_POINT": "3"}
 _RESAMPLINGS = ("RESAMPLING", "OVERVIEW_RESAMPLING")
-_REFUSED = ("ENDIANNESS", "TFW", "RPB", "RPCTXT", "PROFILE", "STREAMABLE_OUTPUT", "BLOCK_SIZE")
 _FIXED = {"TILED": "YES", "BIGTIFF": "YES", "ENDIANNESS": "LITTLE"}
+# Options that cannot change what is read from the file, and why they are left out.
+NEEDLESS = {
+    "NUM_THREADS": "tiles are compressed by the threads of --workers",
+    "SPARSE_OK": "every block is stored",
+}
 _LOSSY = ("COMPRESS", "NBITS", "DISCARD_LSB", "MAX_Z_ERROR")
-_YES = ("YES", "TRUE", "ON", "1")
 
 
 def _whole_number(options: dict[str, str], key: str, default: Any) -> Any:
@@ -47,14 +53,13 @@ def _whole_number(options: dict[str, str], key: str, default: Any) -> Any:
 
 def _drop_fixed(options: dict[str, str], cog: bool) -> None:
     """Take out the options that leave no choice. Refuses those that ask for another layout."""
-    if refused := [key for key in options if key in _REFUSED]:
-        raise InputError(f"The creation option {refused[0]} is not supported.")
-    if options.pop("TILED", "YES") not in _YES:
+    if options.pop("TILED", "YES") not in YES:
         raise InputError("The output is always tiled: leave the creation option TILED out.")
     if cog and options.get("INTERLEAVE", "PIXEL") != "PIXEL":
         raise InputError("A COG is pixel-interleaved: leave the creation option INTERLEAVE out.")
-    for ignored in ("NUM_THREADS", "SPARSE_OK"):
-        options.pop(ignored, None)
+    for needless in NEEDLESS:
+        options.pop(needless, None)
+    pop_choice(options, "STATISTICS", ("YES", "AUTO"))  # a COG always has them
 
 
 def _pop_block(options: dict[str, str], default_side: int) -> tuple[int, int]:
@@ -69,7 +74,21 @@ def _pop_overview_count(options: dict[str, str]) -> int | None:
     count = _whole_number(options, "OVERVIEW_COUNT", None)
     if any(options.pop(key, "AVERAGE") != "AVERAGE" for key in _RESAMPLINGS):
         raise InputError("Overviews are made by averaging: leave the resampling option out.")
-    return 0 if options.pop("OVERVIEWS", "AUTO") == "NONE" else count
+    if pop_choice(options, "OVERVIEWS", ("AUTO", "IGNORE_EXISTING", "NONE")) != "NONE":
+        return count
+    if count:
+        raise InputError("The creation options OVERVIEWS=NONE and OVERVIEW_COUNT disagree.")
+    return 0
+
+
+def _pop_force_big(options: dict[str, str], image: Description, cog: bool) -> bool:
+    choice = pop_choice(options, "BIGTIFF", ("IF_NEEDED", "IF_SAFER", "YES", "NO"))
+    if choice == "NO" and image.nbytes * (4 / 3 if cog else 1) > tiff.CLASSIC_LIMIT:
+        raise InputError(
+            "The image may pass 4 GB, so BIGTIFF=NO cannot be promised. Leave it out: the file is "
+            "a BigTIFF only if it must be."
+        )
+    return choice == "YES"
 
 
 def _for_codec(image: Description, codec: str, given: Mapping[str, str]) -> dict[str, str]:
@@ -129,11 +148,12 @@ class Encoding:
     ) -> "Encoding":
         """Takes the options of GDAL's GTiff driver, and the usual ones of its COG driver."""
         options = {key.upper(): str(value).upper() for key, value in creation_options.items()}
+        codec = options.setdefault("COMPRESS", compress.upper())
+        check_effective(options, codec, cog)
         _drop_fixed(options, cog)
         block = _pop_block(options, 512 if cog else 256)
         overviews = _pop_overview_count(options) if cog else 0
-        force_big = options.pop("BIGTIFF", "") in _YES
-        codec = options.setdefault("COMPRESS", compress.upper())
+        force_big = _pop_force_big(options, image, cog)
         sides = {"BLOCKYSIZE": str(block[0]), "BLOCKXSIZE": str(block[1])}
         options = {**_for_codec(image, codec, options), **sides, **_FIXED}
         spared = image.storage.nodata if "DISCARD_LSB" in options else None
@@ -165,20 +185,18 @@ class Encoding:
 
     def _try_on(self, image: Description) -> None:
         """Encode a small sample and refuse on any complaint: GDAL only logs an unknown option."""
-        with _gdal_complaints() as complaints:
+        with gdal_complaints() as complaints:
             try:
                 self.encode(np.zeros((len(image.bands), 16, 16), image.storage.dtype))
             except GDAL_ERRORS as error:
                 complaints.append(str(error))
         if complaints:
-            raise InputError(
-                f"GDAL refuses the creation options: {complaints[0].rpartition(' in ')[2]}"
-            )
+            raise InputError(f"GDAL refuses the creation options: {complaints[0]}")
 
     def _check_keeps_nodata(self, image: Description) -> None:
         """Lossy options may change the nodata value, or turn other values into it."""
         pixels, fill = trial_pixels(image), image.storage.fill
-        with _gdal_complaints(), MemoryFile(self.encode(pixels)) as file, file.open() as part:
+        with gdal_complaints(), MemoryFile(self.encode(pixels)) as file, file.open() as part:
             decoded = part.read()
         before, after = (np.isnan(x) if np.isnan(fill) else x == fill for x in (pixels, decoded))
         if not np.array_equal(before, after):
@@ -278,18 +296,3 @@ def trial_pixels(image: Description) -> NDArray:
 def _as_keywords(tags: Mapping[str, Any]) -> dict[str, Any]:
     """Without the names that rasterio's `update_tags` takes for its own arguments."""
     return {key: value for key, value in tags.items() if key not in ("bidx", "ns")}
-
-
-@contextmanager
-def _gdal_complaints() -> Iterator[list[str]]:
-    """Only this thread's: another may be writing another output."""
-    messages: list[str] = []
-    handler, thread = logging.Handler(logging.WARNING), threading.get_ident()
-    handler.addFilter(lambda _: threading.get_ident() == thread)
-    handler.emit = lambda record: messages.append(record.getMessage())  # type: ignore[method-assign]
-    logger = logging.getLogger("rasterio")
-    logger.addHandler(handler)
-    try:
-        yield messages
-    finally:
-        logger.removeHandler(handler)
