@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import rasterio
+import xarray as xr
 from support import scenes
 from support.scenes import KNOWN
 
@@ -65,3 +66,10 @@ def test_a_format_that_cannot_hold_the_image_is_refused(name, cause, files, tmp_
     with pytest.raises(tf.InputError, match=cause):
         tf.fuse(*files, output=tmp_path / name, **QUICK)
     assert not list(tmp_path.glob("a.*"))
+
+
+@pytest.mark.filterwarnings("error::rasterio.errors.NotGeoreferencedWarning")
+@pytest.mark.parametrize("name", ["out.tif", "out.png"])
+def test_an_image_without_a_place_is_written_without_a_warning(name, tmp_path):
+    pixels = scenes.counts()[1][:3]
+    assert tf.write(xr.DataArray(pixels, dims=("band", "y", "x")), tmp_path / name).exists()

@@ -1,7 +1,8 @@
 """PNG, JPEG 2000 and other formats that cannot be written in parts: GDAL copies a GeoTIFF."""
 
+import math
 import tempfile
-import warnings
+import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -11,22 +12,51 @@ from pathlib import Path
 import numpy as np
 import rasterio
 import rasterio.shutil
-from rasterio.errors import NotGeoreferencedWarning
+from rasterio.env import get_gdal_config, set_gdal_config
 from rasterio.io import DatasetReader
 
 from tiledfusion.errors import InputError, RunError
 from tiledfusion.geometry.window import Window
+from tiledfusion.readers.gdal_io.complaints import gdal_complaints
 from tiledfusion.readers.gdal_io.libgdal import GDAL_ERRORS
 from tiledfusion.readers.rasters.pixels import cause_of, open_quietly
 from tiledfusion.writers.formats import masks
-from tiledfusion.writers.formats.creation_options import NO, gdal_complaints
-from tiledfusion.writers.formats.encoding import Encoding, trial_pixels
+from tiledfusion.writers.formats.creation_options import NO
+from tiledfusion.writers.formats.encoding import Encoding, QuietWriter, trial_pixels
 from tiledfusion.writers.formats.joined_geotiff import JoinedGeoTiff
 from tiledfusion.writers.formats.sink import Stream
 from tiledfusion.writers.formats.staging import sidecars_beside
 from tiledfusion.writers.workspace.image import Description
 
-_CACHE = 256 << 20  # bytes; GDAL's default grows with the machine
+_LEAST_CACHE = 16 << 20  # bytes
+_ROWS_CACHED = 384  # a row of the GeoTIFF's blocks, and half as much again
+_CACHE_SETTING = "GDAL_CACHEMAX"
+
+_cache_lock = threading.Lock()
+_cache_claims: list[int] = []  # its size before the copies that are under way, and theirs
+
+
+@contextmanager
+def _cache_of(size: int) -> Iterator[None]:
+    """GDAL would fill a twentieth of the machine's memory with blocks that it has copied.
+
+    It has one cache for the process, which gets its size back when the last copy ends.
+    """
+    with _cache_lock:
+        if not _cache_claims:
+            _cache_claims.append(get_gdal_config(_CACHE_SETTING))
+        _cache_claims.append(size)
+        set_gdal_config(_CACHE_SETTING, sum(_cache_claims[1:]))
+    try:
+        yield
+    finally:
+        with _cache_lock:
+            del _cache_claims[_cache_claims.index(size, 1)]
+            set_gdal_config(_CACHE_SETTING, sum(_cache_claims[1:]) or _cache_claims.pop())
+
+
+def _cache_for(image: Description) -> int:
+    return _LEAST_CACHE + _ROWS_CACHED * image.nbytes // image.grid.shape[0]
 
 
 @dataclass(frozen=True)
@@ -41,6 +71,14 @@ class Driver:
     longest_side: int = 2**31 - 1
     options: Mapping[str, str] = field(default_factory=dict)
     takes_mask: bool = False  # it is lossy, and would not keep a nodata value
+    # Bytes that its encoder holds for each pixel of the image, and for each band: as measured.
+    held_a_pixel: float = 0
+    held_a_band: float = 0
+
+    def memory_needed(self, image: Description) -> float:
+        """Bytes, for the copy."""
+        whole = self.held_a_pixel * math.prod(image.grid.shape)
+        return _cache_for(image) + whole + self.held_a_band * len(image.bands)
 
     def with_options(self, options: Mapping[str, str]) -> "Driver":
         if options.get("WORLDFILE", "NO").upper() not in NO:
@@ -55,8 +93,7 @@ class Driver:
 
     def copy(self, source: Path, target: Path) -> None:
         # What a format has no place for goes to an .aux.xml file, whatever the user's setting.
-        with rasterio.Env(GDAL_PAM_ENABLED="YES", GDAL_CACHEMAX=_CACHE), warnings.catch_warnings():
-            warnings.simplefilter("ignore", NotGeoreferencedWarning)
+        with rasterio.Env(GDAL_PAM_ENABLED="YES"):
             rasterio.shutil.copy(source, target, driver=self.name, **self.options)
 
     def check(self, image: Description, encoding: Encoding) -> None:
@@ -84,11 +121,10 @@ class Driver:
         """Copy a small image with the same labels, and see what comes back."""
         pixels = trial_pixels(image)
         small = replace(image, grid=image.grid.window(Window.of(*pixels.shape[1:])))
-        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
-            warnings.simplefilter("ignore", NotGeoreferencedWarning)
+        with tempfile.TemporaryDirectory() as folder:
             source, target = Path(folder, "source.tif"), Path(folder, f"copy{self.suffixes[0]}")
             encoding.write_empty(small, source)
-            with rasterio.open(source, "r+") as file:
+            with rasterio.Env(), QuietWriter(str(source), "r+") as file:
                 file.write(pixels)
                 if encoding.masked is not None:
                     file.write_mask(masks.split(pixels, encoding.masked)[1])
@@ -130,6 +166,7 @@ DRIVERS = {
         (".jp2", ".j2k"),
         ("uint8", "uint16", "int16"),
         options={"REVERSIBLE": "YES", "QUALITY": "100"},
+        held_a_band=16e6,
     ),
     "png": Driver("PNG", "PNG", (".png",), ("uint8", "uint16"), (1, 3), 1_000_000),
     "jpeg": Driver(
@@ -141,8 +178,11 @@ DRIVERS = {
         65500,
         {"QUALITY": "90"},
         takes_mask=True,
+        held_a_pixel=3.5,  # all its coefficients, to choose the codes
     ),
-    "webp": Driver("WEBP", "WebP", (".webp",), ("uint8",), (3,), 16383, {"LOSSLESS": "YES"}),
+    "webp": Driver(
+        "WEBP", "WebP", (".webp",), ("uint8",), (3,), 16383, {"LOSSLESS": "YES"}, held_a_pixel=40
+    ),
 }
 
 
@@ -166,7 +206,8 @@ class CopiedGeoTiff(JoinedGeoTiff):
     def _write_file(self, path: Path, progress: bool) -> Path:
         geotiff, target = super()._write_file(path, progress), path.with_name(self._copy_name)
         try:
-            self.driver.copy(geotiff, target)
+            with _cache_of(_cache_for(self.image)):
+                self.driver.copy(geotiff, target)
         except GDAL_ERRORS as error:
             raise RunError(f"Cannot write {target}: {cause_of(error)}.") from error
         return target

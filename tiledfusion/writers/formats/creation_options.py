@@ -1,14 +1,8 @@
 """Creation options that GDAL would pass over in silence, or only log a complaint about."""
 
-import ctypes
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-
-import rasterio
-from rasterio.session import DummySession
+from collections.abc import Mapping
 
 from tiledfusion.errors import InputError
-from tiledfusion.readers.gdal_io.libgdal import gdal
 
 YES, NO = ("YES", "TRUE", "ON", "1"), ("NO", "FALSE", "OFF", "0")
 
@@ -46,9 +40,6 @@ _REMEDIES = {
     "STREAMABLE_OUTPUT": "For a file with its header first, use --format cog.",
 }
 
-_WARNING = 2  # GDAL's CE_Warning
-_Handler = ctypes.CFUNCTYPE(None, ctypes.c_int, ctypes.c_int, ctypes.c_char_p)
-
 
 def check_effective(options: Mapping[str, str], codec: str, cog: bool) -> None:
     """Refuse a GeoTIFF's or a COG's option that would do nothing."""
@@ -72,22 +63,3 @@ def pop_choice(options: dict[str, str], key: str, choices: tuple[str, ...]) -> s
     if word not in choices:
         raise InputError(f"The creation option {key} must be {' or '.join(choices)}, not {value}.")
     return word
-
-
-@contextmanager
-def gdal_complaints() -> Iterator[list[str]]:
-    """This thread's warnings and errors, however the caller has set up rasterio's logging."""
-    messages: list[str] = []
-
-    @_Handler
-    def keep(level: int, _: int, message: bytes) -> None:
-        if level >= _WARNING:
-            messages.append(message.decode(errors="replace"))
-
-    # Inside an environment, since the outermost one puts a handler of its own on top.
-    with rasterio.Env(session=DummySession()):
-        gdal().CPLPushErrorHandler(keep)
-        try:
-            yield messages
-        finally:
-            gdal().CPLPopErrorHandler()

@@ -1,6 +1,5 @@
 """GeoTIFF creation options, and what GDAL makes with them: the tags, and encoded blocks."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,19 +11,18 @@ from affine import Affine
 from numpy.typing import NDArray
 from rasterio.crs import CRS
 from rasterio.enums import ColorInterp
-from rasterio.errors import NotGeoreferencedWarning
-from rasterio.io import DatasetReader, MemoryFile
+from rasterio.io import DatasetReader, DatasetWriter, MemoryFile
 from rasterio.session import DummySession
 
 from tiledfusion import __version__
 from tiledfusion.errors import InputError
+from tiledfusion.readers.gdal_io.complaints import gdal_complaints
 from tiledfusion.readers.gdal_io.libgdal import GDAL_ERRORS
 from tiledfusion.scene.bands import RGB
 from tiledfusion.writers.formats import masks, tiff
 from tiledfusion.writers.formats.creation_options import (
     YES,
     check_effective,
-    gdal_complaints,
     pop_choice,
 )
 from tiledfusion.writers.workspace.image import Description, converted
@@ -42,6 +40,14 @@ NEEDLESS = {
     "SPARSE_OK": "every block is stored",
 }
 _LOSSY = ("COMPRESS", "NBITS", "DISCARD_LSB", "MAX_Z_ERROR")
+
+
+class QuietWriter(DatasetWriter):
+    """Without rasterio's warning that an image has no transform."""
+
+    def _has_gcps_or_rpcs(self) -> bool:
+        """rasterio asks this only before it warns. A filter would act on every thread."""
+        return True
 
 
 def _whole_number(options: dict[str, str], key: str, default: Any) -> Any:
@@ -267,19 +273,20 @@ class Encoding:
             place = {"gcps": grid.gcps.to_rasterio(), "crs": grid.gcps.crs or CRS()}
         profile = {**self._profile(image.shape, image.storage.dtype), **place, "SPARSE_OK": "TRUE"}
         nodata = None if self.has_mask else image.storage.nodata
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", NotGeoreferencedWarning)
-            with rasterio.open(path, "w", nodata=nodata, rpcs=grid.rpcs, **profile) as file:
-                file.descriptions = [band.name for band in bands]
-                file.scales, file.offsets = [b.scale for b in bands], [b.offset for b in bands]
-                file.units = [band.unit for band in bands]
-                if any(band.shown_as for band in bands):
-                    file.colorinterp = [ColorInterp[band.shown_as or "undefined"] for band in bands]
-                for index, band in enumerate(bands, start=1):
-                    for domain, tags in band.tags_by_domain.items():
-                        file.update_tags(index, ns=domain or None, **_as_keywords(tags))
-                software = {"TIFFTAG_SOFTWARE": f"tiledfusion {__version__}"}
-                file.update_tags(**_as_keywords({**image.tags, **software}))
+        with (
+            rasterio.Env(session=DummySession()),
+            QuietWriter(str(path), "w", nodata=nodata, rpcs=grid.rpcs, **profile) as file,
+        ):
+            file.descriptions = [band.name for band in bands]
+            file.scales, file.offsets = [b.scale for b in bands], [b.offset for b in bands]
+            file.units = [band.unit for band in bands]
+            if any(band.shown_as for band in bands):
+                file.colorinterp = [ColorInterp[band.shown_as or "undefined"] for band in bands]
+            for index, band in enumerate(bands, start=1):
+                for domain, tags in band.tags_by_domain.items():
+                    file.update_tags(index, ns=domain or None, **_as_keywords(tags))
+            software = {"TIFFTAG_SOFTWARE": f"tiledfusion {__version__}"}
+            file.update_tags(**_as_keywords({**image.tags, **software}))
 
 
 def trial_pixels(image: Description) -> NDArray:
