@@ -23,7 +23,7 @@ from tiledfusion.graphs.gather import count_gathered
 Index = tuple[int, int]
 
 STRIP = 48  # tiles
-_MAP_STRIP = 24  # fused tiles; fewer, since each is kept until the map over it is made
+MAP_STRIP = 24  # fused tiles; fewer, since each is kept until the map over it is made
 _BATCH = 64  # tiles, at least
 _TILES_A_THREAD = 8  # in a batch, so that little time is lost at its end
 
@@ -60,7 +60,7 @@ def _batch_shape(graph: BlockGraph, columns: int, size: int) -> tuple[int, int]:
     """
     tiles_a_block = count_gathered(graph.tasks) / len(graph.indices)  # 0 unless it is a map
     tiles_across = columns * math.sqrt(tiles_a_block)
-    strips = math.ceil(max(columns / STRIP, tiles_across / _MAP_STRIP))
+    strips = math.ceil(max(columns / STRIP, tiles_across / MAP_STRIP))
     width = math.ceil(columns / strips)
     return math.ceil(size / (width * max(tiles_a_block, 1))), width
 

@@ -5,18 +5,23 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from tiledfusion.calibration.sample import recorded_sites
-from tiledfusion.engine.batches import STRIP
+from tiledfusion.engine.batches import MAP_STRIP, STRIP
 from tiledfusion.errors import InputError
 from tiledfusion.fusion.task import Job
 from tiledfusion.geometry.tiles import TilePlan
 from tiledfusion.geometry.window import Window
+from tiledfusion.scene.data_types import WORKING
 from tiledfusion.scene.pair import Scene
 
 _TILES = (1024, 768, 512, 256)
 _LIBRARIES = 380e6  # bytes, with the compiler and the calibration's sample
 _CHAIN = (24, 10)  # bytes a pixel for the warps: shared, and added by each band
 _BYTES_A_TILE = 30e3  # of graph
-_ROWS_KEPT, _KEPT_A_WORKER = 2, 4  # fused tiles, on the way to a map
+# From the peaks of `python -m benchmarks memory_limit full_map`:
+_ROWS_KEPT = 2  # of fused tiles across a strip, on the way to a map
+_FLOATS_A_VALUE = 8  # bytes: a map's tile as it is resampled, and a copy to convert it
+_STORED_COPIES = 5  # of a part: its pixels, GDAL's blocks, and the file as it grows and is read
+_DECODED_COPIES = 10  # of a part, where an overview is made from four that are read back
 
 
 @dataclass(frozen=True)
@@ -28,7 +33,28 @@ class Plan:
     memory: float  # an estimate, in bytes
 
 
-def _estimate(scene: Scene, job: Job, tiles: TilePlan, workers: int) -> float:
+@dataclass(frozen=True)
+class MapLoad:
+    """The map that is made of the fused tiles."""
+
+    shape: tuple[int, int]
+    tile: int  # its side, in the map's pixels
+    tile_count: int
+    reach: int  # about the same side in fused pixels; or in their blocks, for a coarse map
+    working: float  # bytes in a task, beside its pixels
+
+
+@dataclass(frozen=True)
+class OutputLoad:
+    """How the result is written."""
+
+    itemsize: int
+    block: int = 1  # a part's side is a multiple of it
+    decodes_parts: bool = False  # for its overviews
+    at_end: float = 0  # bytes, to convert the whole image to its format
+
+
+def _estimate(scene: Scene, job: Job, tiles: TilePlan, workers: int, for_map: float) -> float:
     """Peak bytes: the libraries, the input chunks, the running tasks and the graph."""
     count = len(scene.names)
     height, width = (max(cuts.sizes) + 2 * cuts.depth for cuts in tiles.pan)
@@ -55,16 +81,28 @@ def _estimate(scene: Scene, job: Job, tiles: TilePlan, workers: int) -> float:
     return (
         _LIBRARIES
         + inputs
-        + max(sample, min(workers, tile_count) * task)
+        + max(sample, min(workers, tile_count) * task + for_map)
         + _BYTES_A_TILE * tile_count
     )
 
 
-def _awaiting_resampling(scene: Scene, job: Job, tiles: TilePlan, workers: int) -> float:
-    """Bytes of the fused tiles that are kept until every tile of the map over them is made."""
+def _for_map(bands: int, tiles: TilePlan, workers: int, load: MapLoad, output: OutputLoad) -> float:
+    """Bytes that a map adds: its own tasks and graph, and the fused tiles that wait for them."""
     down, across = tiles.counts
-    kept = min(_ROWS_KEPT * min(across, STRIP) + _KEPT_A_WORKER * workers, down * across)
-    return kept * tiles.tile**2 * len(scene.names) * job.storage.dtype.itemsize
+    under_a_tile = (math.sqrt(2) * load.reach / tiles.tile + 1) ** 2  # at most, if it is turned
+    kept = min(_ROWS_KEPT * min(across, MAP_STRIP) + under_a_tile * workers, down * across)
+    fused_pixels = math.prod(min(tiles.tile, sum(cuts.sizes)) for cuts in tiles.pan)
+
+    side = math.ceil(load.tile / output.block) * output.block
+    values = bands * math.prod(min(side, size) for size in load.shape)
+    copies = _DECODED_COPIES if output.decodes_parts else _STORED_COPIES
+    resampling = load.working + values * WORKING.dtype.itemsize
+    storing = values * (_FLOATS_A_VALUE + copies * output.itemsize)
+    return (
+        kept * fused_pixels * bands * WORKING.dtype.itemsize
+        + min(workers, load.tile_count) * max(resampling, storing)
+        + _BYTES_A_TILE * load.tile_count
+    )
 
 
 def choose_plan(
@@ -75,18 +113,20 @@ def choose_plan(
     workers: range,
     limit: float | None,
     window: Window,
-    is_resampled: bool = False,
+    output: OutputLoad,
+    map_load: MapLoad | None = None,
 ) -> Plan:
     """Choose the most workers that fit in `limit` bytes, and then the largest tile.
 
     `tiling` cuts the scene for a tile side in pan pixels; `tile`, if set, is the only side tried.
-    `window` is the part to be fused, and `is_resampled` says that a map is made of it. Raises
+    `window` is the part to be fused, and `map_load` the map that is made of it. Raises
     InputError if nothing fits.
     """
 
     def estimate(tiles: TilePlan, count: int) -> float:
-        kept = _awaiting_resampling(scene, job, tiles, count) if is_resampled else 0
-        return _estimate(scene, job, tiles, count) + kept
+        for_map = _for_map(len(scene.names), tiles, count, map_load, output) if map_load else 0
+        # Added, since the allocator keeps much of what the tiles took.
+        return _estimate(scene, job, tiles, count, for_map) + output.at_end
 
     tilings = [tiling(side) for side in ([tile] if tile else _TILES)]
     plans = [
@@ -102,6 +142,12 @@ def choose_plan(
         return fitting[0]
     least = min(plans, key=lambda plan: plan.memory)
     assert limit is not None
+    if _LIBRARIES + output.at_end > limit > _LIBRARIES:
+        raise InputError(
+            f"The run does not fit in {limit / 1e6:.0f} MB of memory: converting the image to its "
+            f"format would need about {least.memory / 1e6:.0f} MB. Raise --memory-limit, or write "
+            "a GeoTIFF."
+        )
     raise InputError(
         f"The run does not fit in {limit / 1e6:.0f} MB of memory: even {least.workers} "
         f"worker{'s' * (least.workers > 1)} on tiles of {least.tiles.tile} pixels would need about "

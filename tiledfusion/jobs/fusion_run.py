@@ -16,13 +16,14 @@ from tiledfusion.engine.progress import Watcher, watching_next_bar
 from tiledfusion.errors import InputError, notify
 from tiledfusion.files import digest
 from tiledfusion.fusion import pansharpen as fusion
-from tiledfusion.fusion.memory import Plan, choose_plan
+from tiledfusion.fusion.memory import OutputLoad, Plan, choose_plan
 from tiledfusion.fusion.task import Job
 from tiledfusion.graphs import computing
 from tiledfusion.jobs import first_release, overview, scheduling
 from tiledfusion.jobs.finishing import Finishing
 from tiledfusion.jobs.options import Options
 from tiledfusion.jobs.request import Request
+from tiledfusion.mapping.ortho.load import load_of
 from tiledfusion.methods import find_method
 from tiledfusion.picture.stretch import scene_curve
 from tiledfusion.picture.tone_curve import Curve
@@ -90,6 +91,7 @@ class FusionRun:
         self._files = [*request.files, *self._finishing.files]
         self._resumed_calibration: Calibration | None = None
         self._resumed_curve: Curve | None = None
+        self._resumed_tile: int | None = None
         if options.save_calibration:
             inputs = [name for name in self._files if name != str(request.calibration_file)]
             target = target_of(options.save_calibration)
@@ -152,16 +154,30 @@ class FusionRun:
         if options.memory_limit:
             kept_chunks.release()  # the plan leaves no room for them
         tiling = partial(fusion.plan_tiles, scene, job, halo=options.halo)
-        return choose_plan(
-            scene,
-            job,
-            tiling,
-            options.tile,
-            thread_counts,
-            options.memory_limit,
-            self._region,
-            is_resampled=self._finishing.map is not None,
-        )
+        tile, limit = options.tile, options.memory_limit
+        map_load = load_of(self._finishing.map) if self._finishing.map else None
+        if limit and self._output and self._output.may_be_finished:
+            tile, limit = tile or finished_provenance(self._output.path).get("tile"), None
+        elif limit:  # an earlier release may have chosen another tile, which must be kept
+            tile = tile or self._resumed_tile
+        loads = self._output_load(), map_load
+        return choose_plan(scene, job, tiling, tile, thread_counts, limit, self._region, *loads)
+
+    @cached_property
+    def _image(self) -> Description:
+        """The output before the calibration. The MS's bands stand in for the fused ones."""
+        finishing = self._finishing
+        return Description(finishing.grid, bands_of(self._scene.ms.array), finishing.storage, {})
+
+    def _output_load(self) -> OutputLoad:
+        output, itemsize = self._output, self._image.storage.dtype.itemsize
+        if output is None:
+            return OutputLoad(itemsize)
+        file_format = output.format
+        is_lossy = file_format.compress in ("jpeg", "webp")
+        decodes = file_format.name == "cog" and (is_lossy or not isinstance(output.path, Path))
+        block, _ = file_format.sink_for(self._image)
+        return OutputLoad(itemsize, block, decodes, file_format.memory_at_end(self._image))
 
     def _identity(self) -> dict[str, Any]:
         """What the pixels depend on. Stored runs are known by it, so its form must not change."""
@@ -202,9 +218,8 @@ class FusionRun:
 
     def _check_storable(self, file_format: Format) -> None:
         """Before the calibration. The MS's values stand in for the fused ones."""
-        scene, storage = self._scene, self._finishing.storage
-        grid = self._finishing.grid
-        file_format.sink_for(Description(grid, bands_of(scene.ms.array), storage, {}))
+        storage = self._image.storage
+        file_format.sink_for(self._image)
         may_clip = self._options.dtype is not None or file_format.bits
         if may_clip and self._options.keeps_counts:
             check_fit(self._ms_under_window(), storage.dtype, file_format.bits)
@@ -239,6 +254,7 @@ class FusionRun:
         if output.resume and (provenance := workspace.resumable_provenance(output.path, identity)):
             # Measured on another kind of CPU, it could differ in its last digit.
             self._resumed_calibration = Calibration.from_json(provenance)
+            self._resumed_tile = json.loads(provenance).get("tile")
             if record := json.loads(provenance).get(CURVE_KEY):
                 self._resumed_curve = Curve.from_record(record, str(output.path))
         elif output.may_be_finished:

@@ -107,6 +107,10 @@ class Format:
         text = self.options.get("NBITS", "")
         return int(text) if text.isdigit() else None
 
+    def memory_at_end(self, image: Description) -> float:
+        """Bytes for the last step of a format that is copied from a GeoTIFF."""
+        return DRIVERS[self.name].memory_needed(image) if self.name in DRIVERS else 0
+
     def sink_for(
         self, image: Description, axis: TimeAxis | None = None
     ) -> tuple[int, Callable[..., Sink]]:
