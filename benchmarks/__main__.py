@@ -29,6 +29,8 @@ NAMES = [
     "remote",
     "mapping",
     "full_map",
+    "memory_limit",
+    "full_memory_limit",
     "quality",
     "whole_scenes",
     "peer_errors",

@@ -8,12 +8,12 @@ from benchmarks import scenes
 from benchmarks.harness import Setting, race, timed
 
 _CRS, _METRES = "EPSG:32636", 0.5
+MAP = ["--geoid", "none", "--crs", _CRS, "--resolution", _METRES]
 _BASELINE = "gdalwarp, mapping alone"
 
 
 def fuse_and_map(setting: Setting, inputs: list[Path], dem: Path, *options: Any) -> list[Any]:
-    mapping = ["--dem", dem, "--geoid", "none", "--crs", _CRS, "--resolution", _METRES]
-    return setting.fuse(inputs, *mapping, *options)
+    return setting.fuse(inputs, "--dem", dem, *MAP, *options)
 
 
 def _gdalwarp(setting: Setting, fused: Path, dem: Path, *options: Any) -> list[Any]:

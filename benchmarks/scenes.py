@@ -7,8 +7,10 @@ import numpy as np
 import rasterio
 import rasterio.shutil
 from affine import Affine
+from rasterio.enums import Resampling
 from rasterio.rpc import RPC
 from rasterio.transform import RPCTransformer
+from rasterio.vrt import WarpedVRT
 from rasterio.windows import Window
 from scipy import ndimage
 
@@ -137,13 +139,19 @@ def _generated_pair(folder: Path) -> Path:
     return folder
 
 
-def hills_under(pan: Path) -> Path:
-    """A DEM of one arcsecond round a sensor-level scene, in metres above the ellipsoid."""
+def _corners_of(pan: Path) -> tuple[list[float], list[float]]:
+    """A sensor-level scene's longitudes and latitudes."""
     with rasterio.open(pan) as dataset:
         rpcs, (height, width) = dataset.rpcs, dataset.shape
     with RPCTransformer(rpcs) as transformer:
-        corners = [0, 0, height, height], [0, width, 0, width], [rpcs.height_off] * 4
-        lon, lat = transformer.xy(*corners)
+        return transformer.xy([0, 0, height, height], [0, width, 0, width], [rpcs.height_off] * 4)
+
+
+def hills_under(pan: Path) -> Path:
+    """A DEM of one arcsecond round a sensor-level scene, in metres above the ellipsoid."""
+    with rasterio.open(pan) as dataset:
+        rpcs, width = dataset.rpcs, dataset.width
+    lon, lat = _corners_of(pan)
     margin = 0.02  # degrees: all of the map's box, and the hills' lean
     west, north = min(lon) - margin, max(lat) + margin
     shape = [math.ceil((np.ptp(side) + 2 * margin) / _ARCSECOND) for side in (lat, lon)]
@@ -154,4 +162,20 @@ def hills_under(pan: Path) -> Path:
     place = {"crs": "EPSG:4326", "transform": Affine(_ARCSECOND, 0, west, 0, -_ARCSECOND, north)}
     with rasterio.open(path, "w", "GTiff", *shape[::-1], 1, dtype="float32", **place) as out:
         out.write(heights, 1)
+    return path
+
+
+def as_fine_as(pan: Path, dem: Path) -> Path:
+    """The part of `dem` round a sensor-level scene, with a post every half metre."""
+    lon, lat = _corners_of(pan)
+    margin, step = 0.002, 0.5 / _METRES_A_DEGREE  # degrees
+    height, width = (math.ceil((np.ptp(side) + 2 * margin) / step) for side in (lat, lon))
+    transform = Affine(step, 0, min(lon) - margin, 0, -step, max(lat) + margin)
+    grid = {"transform": transform, "height": height, "width": width}
+    path = dem.with_name(f"fine-{dem.name}")
+    with (
+        rasterio.open(dem) as coarse,
+        WarpedVRT(coarse, resampling=Resampling.bilinear, **grid) as fine,
+    ):
+        rasterio.shutil.copy(fine, path, driver="GTiff", tiled=True, bigtiff="IF_SAFER")
     return path
