@@ -159,3 +159,35 @@ def test_a_cut_keeps_the_centres_inside_and_computes_no_other_chunk():
     np.testing.assert_array_equal(cut[1], np.where(inside, 1, np.nan))
     needed = np.argwhere(inside.reshape(8, 16, 8, 16).any(axis=(1, 3)))
     assert len(needed) <= len(computed) <= len(needed) + 2 < 40
+
+
+@pytest.mark.parametrize("crs", [3031, 3413])
+@pytest.mark.parametrize("left", [-50_000, 230_000])  # on the pole, and on the outer ring
+@pytest.mark.parametrize("has_hole", [False, True])
+def test_an_area_round_a_pole_is_its_inside(crs, left, has_hole, monkeypatch):
+    monkeypatch.setattr("tiledfusion.mapping.area.area._STEP", 2000)  # the pixels are 1 km
+    grid = Grid((100, 100), Affine(1000, 0, left, 0, -1000, 50_000), CRS.from_epsg(crs))
+    shape = shapely.Point(9000, 4000).buffer(270_000)
+    if has_hole:
+        shape -= shapely.Point(3000, 0).buffer(30_000 if left < 0 else 245_000)
+    area = Area.of(None, collection(shape.__geo_interface__, crs=named(f"EPSG:{crs}")))
+    in_pixels = shapely.transform(shape, lambda points: (points - (left, 50_000)) / (1000, -1000))
+    expected = in_pixels & shapely.box(0, 0, 100, 100)
+    assert (area.outline_in(Placement.of(grid)) ^ expected).area < 5
+
+
+@pytest.mark.parametrize("way", [1, -1])
+def test_a_ring_of_degrees_round_a_pole(way):
+    ring = [[lon, -70 + lon % 20 / 10] for lon in range(-175, 180, 10)][::way]
+    assert Area.of(None, polygon(ring)).shape.area == pytest.approx(360 * 21)
+
+
+def test_one_long_edge_is_no_way_round_a_pole():
+    ring = [[-100, 10], [100, 10], [100, 50], [0, 50], [-100, 50]]
+    assert Area.of(None, polygon(ring)).shape.equals(shapely.box(-100, 10, 100, 50))
+
+
+@pytest.mark.parametrize("box", [(-73.99, 40, -74, 41), (-179, 40, 179, 41), (180, 40, -180, 41)])
+def test_a_box_wider_than_half_the_earth_is_refused(box):
+    with pytest.raises(tf.InputError, match="west and east swapped"):
+        Area.of(box, None)

@@ -30,6 +30,7 @@ _DEGREE = 111_000  # metres
 _MOST_STEPS = 100_000  # round one polygon
 _MARGIN = 0.02  # of the image's extent
 _SLACK = 1e-3  # pixels
+_POLAR = 45  # degrees of latitude: nearer to a pole than to the equator
 
 
 def _polygonal(geometry: shapely.Geometry) -> shapely.Geometry:
@@ -38,13 +39,29 @@ def _polygonal(geometry: shapely.Geometry) -> shapely.Geometry:
     return shapely.MultiPolygon([part for part in parts if part.area > 0])
 
 
-def _unwrapped(ring: NDArray, near: float = 0) -> NDArray:
-    """An edge from 179° to −179° crosses the antimeridian. One from −180° to 180° does not."""
-    steps = np.diff(ring[:, 0], prepend=ring[0, 0])
-    turns = np.where((np.abs(steps) > 180) & (np.abs(steps) < 360), np.sign(steps), 0)
-    lon = ring[:, 0] - 360 * np.cumsum(turns)
-    middle = (lon.min() + lon.max()) / 2
-    return np.column_stack([lon - 360 * round((middle - near) / 360), ring[:, 1]])
+def _inside(ring: NDArray, is_projected: bool) -> shapely.Geometry:
+    """What a ring of longitudes and latitudes encloses, in one piece near longitude 0.
+
+    An edge from 179° to −179° crosses the antimeridian. One from −180° to 180° does not.
+    """
+    lon, lat = np.vstack([ring, ring[:1]]).T
+    steps = np.diff(lon, prepend=lon[0])
+    turns = np.cumsum(np.where((np.abs(steps) > 180) & (np.abs(steps) < 360), np.sign(steps), 0))
+    points = np.column_stack([lon - 360 * turns, lat])
+    if turns[-1] and (is_projected or np.abs(lat).min() > _POLAR):
+        points = _closed_at_the_pole(points)
+    elif turns[-1]:  # it never crosses back, so its long edge is meant as it is written
+        points = ring
+    middle = (points[:, 0].min() + points[:, 0].max()) / 2
+    return _polygonal(shapely.Polygon(points - [360 * round(middle / 360), 0]))
+
+
+def _closed_at_the_pole(points: NDArray) -> NDArray:
+    """Of a ring that ends one turn of the Earth from where it began."""
+    pole = math.copysign(90, points[:, 1].mean())
+    nearest = np.abs(points[:, 1] - pole).argmin()  # the ring cannot cross its way to the pole
+    points = np.vstack([points[nearest:], points[1 : nearest + 1] + points[-1] - points[0]])
+    return np.vstack([points, [points[-1, 0], pole], [points[0, 0], pole]])
 
 
 def _in_degrees(rings: geojson.Rings, crs: pyproj.CRS, label: str) -> shapely.Geometry:
@@ -63,20 +80,39 @@ def _in_degrees(rings: geojson.Rings, crs: pyproj.CRS, label: str) -> shapely.Ge
         rings = [frame.to(degrees(), ring.T).T for ring in rings]
     if not all(np.isfinite(ring).all() for ring in rings):
         raise InputError(f"{label} has points that do not exist in its CRS, {crs.name}.")
-    outline = _unwrapped(rings[0])
-    middle = (outline[:, 0].min() + outline[:, 0].max()) / 2
-    return _polygonal(shapely.Polygon(outline, [_unwrapped(hole, middle) for hole in rings[1:]]))
+    outline, *holes = (_inside(ring, not crs.is_geographic) for ring in rings)
+    turned = [affinity.translate(hole, shift) for hole in holes for shift in (-360, 0, 360)]
+    return _polygonal(outline - shapely.union_all(turned)) if holes else outline
 
 
 def _box(bbox: Bounds) -> shapely.Geometry:
     west, south, east, north = bbox
-    return shapely.box(west, south, east + 360 * (east < west), north)
+    east += 360 * (east < west)
+    if east - west != 360 and not 0 < east - west <= 180:  # all the way round has no other side
+        raise InputError(
+            f"The --bbox runs {east - west:g}° eastward from longitude {west:g}, and may span 180° "
+            "at most. Are its west and east swapped? The order is WEST,SOUTH,EAST,NORTH."
+        )
+    return shapely.box(west, south, east, north)
 
 
 def _near(shape: shapely.Geometry, box: shapely.Geometry) -> shapely.Geometry:
     """The part of `shape` in `box`, whichever turn of the Earth each is counted in."""
     turns = [affinity.translate(shape, shift) & box for shift in (-360, 0, 360)]
     return _polygonal(shapely.union_all(turns))
+
+
+def _ground_of(placement: Placement, heights: tuple[float, ...]) -> Bounds:
+    lon = placement.to_ground(placement.centre, degrees(), heights[0])[0, 0]
+    return extent(placement, degrees(lon), heights)
+
+
+def ground_round(placement: Placement, heights: tuple[float, ...]) -> Bounds:
+    """An image's box in degrees, with a margin that passes no pole and does not overlap itself."""
+    west, south, east, north = _ground_of(placement, heights)
+    across = min(_MARGIN * (east - west), (360 - (east - west)) / 2)
+    down = _MARGIN * (north - south)
+    return west - across, max(south - down, -90), east + across, min(north + down, 90)
 
 
 def describe(bounds: Bounds) -> str:
@@ -133,12 +169,9 @@ class Area:
 
     def _round(self, placement: Placement, heights: tuple[float, ...]) -> shapely.Geometry:
         """The part on and near an image. Far from it, RPCs and projections mean nothing."""
-        lon = placement.to_ground(placement.centre, degrees(), heights[0])[0, 0]
-        west, south, east, north = bounds = extent(placement, degrees(lon), heights)
-        across, down = _MARGIN * (east - west), _MARGIN * (north - south)
-        box = shapely.box(west - across, south - down, east + across, north + down)
+        box = shapely.box(*ground_round(placement, heights))
         if (part := _near(self.shape, box)).is_empty:
-            raise self._missed(bounds)
+            raise self._missed(_ground_of(placement, heights))
         return part
 
     def _missed(self, scene: Bounds) -> InputError:
