@@ -95,8 +95,9 @@ def fuse(
     ortho, dem, height, geoid, crs, resolution
         Any of them puts the image on a map, as `orthorectify` does.
     bbox, aoi
-        Only this ground: (west, south, east, north) in degrees; or polygons, as a GeoJSON file, a
-        mapping or a shapely geometry. Outside the polygons is nodata.
+        Only this ground: (west, south, east, north) in degrees; or polygons, as a file (GeoJSON,
+        shapefile, GeoPackage, KML or KMZ), a mapping or a shapely geometry. Outside the polygons
+        is nodata.
     units
         "counts", "radiance" or "reflectance", as for `to_units`.
     stretch

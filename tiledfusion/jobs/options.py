@@ -139,7 +139,8 @@ class Options:
         read=arguments.bbox,
     )
     aoi: Aoi | None = _area(
-        "Only the ground in the polygons of this GeoJSON file. Outside them is nodata.",
+        "Only the ground in the polygons of this GeoJSON, shapefile, GeoPackage, KML or KMZ. "
+        "Outside them is nodata.",
         metavar="FILE",
     )
     window: tuple[int, int, int, int] | None = _area(

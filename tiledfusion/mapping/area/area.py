@@ -16,7 +16,7 @@ from shapely import affinity
 
 from tiledfusion.errors import InputError
 from tiledfusion.geometry.window import Window
-from tiledfusion.mapping.area import geojson
+from tiledfusion.mapping.area import geojson, vector_files
 from tiledfusion.mapping.ground.frames import Bounds, Frame, degrees
 from tiledfusion.mapping.ground.sensor_model import Placement
 from tiledfusion.mapping.ortho.extent import extent
@@ -85,6 +85,11 @@ def _in_degrees(rings: geojson.Rings, crs: pyproj.CRS, label: str) -> shapely.Ge
     return _polygonal(outline - shapely.union_all(turned)) if holes else outline
 
 
+def _read(name: Path | str, label: str) -> list[Any]:
+    is_geojson = not vector_files.is_vector_file(name)
+    return geojson.read(name) if is_geojson else vector_files.read(name, label)
+
+
 def _box(bbox: Bounds) -> shapely.Geometry:
     west, south, east, north = bbox
     east += 360 * (east < west)
@@ -148,11 +153,12 @@ class Area:
         files: tuple[str, ...] = ()
         content: Any
         if isinstance(aoi, str) and is_address(aoi):
-            content, label = geojson.read(aoi), f"The area {redacted(aoi)}"
+            label = f"The area {redacted(aoi)}"
+            content = _read(aoi, label)
         elif isinstance(aoi, str | os.PathLike):
             path = Path(aoi).expanduser()
-            content = geojson.read(path)
             label, files = f"The area {path}", (str(path.absolute()),)
+            content = _read(path, label)
         else:  # GeoPandas leaves the CRS out of its GeoJSON
             content, crs = getattr(aoi, "__geo_interface__", aoi), getattr(aoi, "crs", None) or crs
         polygons = geojson.polygons_in(content, crs, label)

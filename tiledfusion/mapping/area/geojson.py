@@ -35,7 +35,8 @@ def read(path: Path | str) -> list[Any]:
         except json.JSONDecodeError as error:
             raise InputError(
                 f"The area {path} is not GeoJSON: {error.msg} in line {error.lineno}. "
-                "Another format can be converted with: ogr2ogr area.geojson FILE"
+                "A shapefile, GeoPackage or KML file is known by its suffix. Another format can "
+                "be converted with: ogr2ogr area.geojson FILE"
             ) from error
         records.append(record)
     return records
