@@ -1,7 +1,6 @@
 """What follows the fusion in `fuse`: the map, the area, the units and the picture."""
 
 import json
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,15 @@ import xarray as xr
 from numpy.typing import DTypeLike
 from shapely import affinity
 
-from tiledfusion.errors import InputError, notify
+from tiledfusion.errors import InputError, notices_to, notify
 from tiledfusion.fusion.pansharpen import storage_for
 from tiledfusion.geometry.grid import Grid
 from tiledfusion.geometry.window import Window
 from tiledfusion.jobs.options import Options
 from tiledfusion.mapping.area.area import Area, window_round
 from tiledfusion.mapping.area.cutting import cut_to
+from tiledfusion.mapping.area.footprint import footprint
+from tiledfusion.mapping.area.map_part import MapPart
 from tiledfusion.mapping.ground.sensor_model import Placement
 from tiledfusion.mapping.ortho.map_plan import MapPlan
 from tiledfusion.mapping.ortho.orthorectify import on_map
@@ -46,11 +47,15 @@ class Finishing:
         self._options, self._scene = options, scene
         self._outline: shapely.Geometry | None = None  # in the output's pixels
         self.map: MapPlan | None = None
-        grid = scene.pan.grid.window(window)
+        self._shown: Window | None = None  # the pan's pixels, if a map resamples only some
+        self._is_whole = not options.area and window.shape == scene.pan.grid.shape
         if options.on_map:
-            self.map = self._plan_map(grid)
-            window = self.map.source_window().moved(*window.corner)
+            part = self._map_part(options.area, window)
+            self.map, self._outline = part.plan, part.outline
+            self._shown = None if self._is_only_cut(part.plan) else part.window
+            window = part.source_window()
         elif options.area:
+            grid = scene.pan.grid.window(window)
             window = self._window_of_area(options.area, grid).moved(*window.corner)
         self.region = window  # the pan's pixels that are fused
         self.grid = self.map.grid if self.map else scene.pan.grid.window(window)
@@ -76,22 +81,31 @@ class Finishing:
         is_same_map = plan.placement.model == "map" and plan.grid.crs == pan.crs
         return is_same_map and plan.grid.corner_in(pan) is not None
 
-    def _plan_map(self, grid: Grid) -> MapPlan:
-        options, area = self._options, self._options.area
-        bbox, height = options.bbox, ground_height(self._scene)
-        if area:
-            heights = [height]
-            if grid.rpcs:
-                heights += [
-                    grid.rpcs.height_off + side * grid.rpcs.height_scale for side in (-1, 1)
-                ]
-            near_scene = area.bounds_on(Placement.of(grid), tuple(heights))
-            bbox = near_scene if area.has_outline else bbox
-        terrain = (options.dem, options.height, "auto" if options.geoid is None else options.geoid)
-        plan = MapPlan.of(grid, *terrain, options.crs, options.resolution, bbox, height)
-        if area and area.has_outline:
-            return replace(plan, grid=plan.grid.window(self._window_of_area(area, plan.grid)))
-        return plan
+    def _map_part(self, area: Area | None, window: Window | None) -> MapPart:
+        options = self._options
+        return MapPart.of(
+            self._scene.pan.grid,
+            area,
+            window,
+            ground_height(self._scene),
+            dem=options.dem,
+            height=options.height,
+            geoid="auto" if options.geoid is None else options.geoid,
+            crs=options.crs,
+            resolution=options.resolution,
+        )
+
+    def footprint(self) -> dict[str, Any] | None:
+        """The whole scene's, on the map's terrain. A run on a part does not read all of that."""
+        plan, height = self.map, ground_height(self._scene)
+        if plan is None or plan.terrain is None:
+            return footprint(Placement.of(self._scene.pan.grid), height)
+        if not self._is_whole and plan.terrain.spacing is not None:
+            if not self._options.only_describes:
+                return None
+            with notices_to(lambda *_: None):  # they would be about ground that is not mapped
+                plan = self._map_part(None, None).plan
+        return footprint(plan.placement, height, plan.terrain)
 
     def _window_of_area(self, area: Area, grid: Grid) -> Window:
         """Also keeps the area's outline, counted from that window's corner."""
@@ -124,6 +138,8 @@ class Finishing:
     def record(self) -> dict[str, Any]:
         """All that the finishing adds to what the pixels depend on. Empty if there is none."""
         record: dict[str, Any] = {"map": self.map.record} if self.map else {}
+        if self._shown:  # an earlier release's window, with other edges, has no such key
+            record["map"]["window"] = [*self._shown.corner, *self._shown.shape]
         if self._options.area:
             record["area"] = self._options.area.record
         if self._options.physical_units:
@@ -150,7 +166,11 @@ class Finishing:
         """
         if not self.record:
             return fused
-        image = on_map(Raster.of(fused, "result"), self.map) if self.map else fused
+        image = fused
+        if self.map:
+            top, left = self.region.corner
+            shown = self._shown and self._shown.moved(-top, -left)
+            image = on_map(Raster.of(fused, "result"), self.map, shown=shown)
         if self._changes_values:
             image = self._with_final_values(image, curve)
         if self._outline is not None:

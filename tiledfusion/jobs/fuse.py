@@ -1,6 +1,7 @@
 """`fuse` and `info`: from a caller's arguments to a run."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -163,6 +164,6 @@ def fuse(
 
 def info(*inputs: PathLike, **keywords: Any) -> RunSummary:
     """What `fuse` would find, measure and plan with the same arguments."""
-    options = Options.of(**keywords)
+    options = replace(Options.of(**keywords), only_describes=True)
     with running_on(options):
         return FusionRun(Request.of(inputs, options), options).overview()

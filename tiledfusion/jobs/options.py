@@ -309,6 +309,7 @@ class Options:
     )
 
     area: Area | None = None  # no option: the ground that `bbox` and `aoi` leave
+    only_describes: bool = False  # no option: the command is `info`
 
     @classmethod
     def of(cls, **given: Any) -> Options:

@@ -40,7 +40,7 @@ def facts(
     return {
         "pan": _image_facts(scene.pan),
         "ms": _image_facts(scene.ms),
-        **scene_facts.facts(scene),
+        **scene_facts.facts(scene, finishing),
         "ratio": scene.ratio,
         "offset": [round(axis.origin - (axis.ratio - 1) / 2, 3) for axis in scene.layout.axes],
         "bands": [

@@ -3,20 +3,18 @@
 from typing import Any
 
 from tiledfusion.errors import InputError
-from tiledfusion.jobs.finishing import ground_height
+from tiledfusion.jobs.finishing import Finishing
 from tiledfusion.mapping.area.area import describe
-from tiledfusion.mapping.area.footprint import footprint
-from tiledfusion.mapping.ground.sensor_model import Placement
 from tiledfusion.scene.acquisition import facts_of
 from tiledfusion.scene.pair import Scene
 
 _ANGLES = ("sun_elevation", "sun_azimuth", "off_nadir", "incidence", "view_azimuth")
 
 
-def facts(scene: Scene) -> dict[str, Any]:
+def facts(scene: Scene, finishing: Finishing) -> dict[str, Any]:
     """None is not known. Angles are in degrees."""
     try:
-        outline = footprint(Placement.of(scene.pan.grid), ground_height(scene))
+        outline = finishing.footprint()
     except InputError:  # nothing places the scene, which a fusion does not need
         outline = None
     known = facts_of(scene.ms.array)

@@ -188,6 +188,10 @@ class Area:
             f"scene at {describe(scene)}.{' The longitude comes first.' * is_swapped}"
         )
 
+    def is_near(self, placement: Placement, heights: tuple[float, ...]) -> bool:
+        """Whether it meets the box of an image whose ground lies between these heights."""
+        return not _near(self.shape, shapely.box(*_ground_of(placement, heights))).is_empty
+
     def bounds_on(self, placement: Placement, heights: tuple[float, ...]) -> Bounds:
         """In degrees, of the part near an image whose ground lies between these heights."""
         return wrapped(self._round(placement, heights).bounds)

@@ -5,22 +5,28 @@ from typing import Any
 
 import numpy as np
 import shapely
+from numpy.typing import NDArray
 from shapely import affinity
 
 from tiledfusion.mapping.area.area import wrapped
 from tiledfusion.mapping.ground.frames import degrees
 from tiledfusion.mapping.ground.sensor_model import Placement
+from tiledfusion.mapping.terrain.terrain import Terrain
 
 _POINTS_A_SIDE = 16
+_LEVELS = 257  # heights at which a line of sight is tested
+_ROUNDING = 0.01  # metres
 _DECIMALS = 7  # of a degree: about a centimetre
 
 
-def footprint(placement: Placement, height: float) -> dict[str, Any] | None:
+def footprint(
+    placement: Placement, height: float, terrain: Terrain | None = None
+) -> dict[str, Any] | None:
     """As a GeoJSON geometry with a bbox, split at the antimeridian. None if it is off the Earth.
 
-    `height` is the ground's, in metres above the ellipsoid.
+    `height` is the ground's, in metres above the ellipsoid, if there is no `terrain`.
     """
-    outline = _outline(placement, height)
+    outline = _outline(placement, height, terrain)
     if outline is None:
         return None
     # GeoJSON wants outlines anticlockwise, which is the reverse of GEOS's normal form.
@@ -30,11 +36,15 @@ def footprint(placement: Placement, height: float) -> dict[str, Any] | None:
     return {**json.loads(shapely.to_geojson(rounded)), "bbox": bbox}
 
 
-def _outline(placement: Placement, height: float) -> shapely.Geometry | None:
+def _outline(
+    placement: Placement, height: float, terrain: Terrain | None
+) -> shapely.Geometry | None:
     """In degrees, and in one piece: its longitudes may go on beyond ±180."""
     rows, columns = placement.grid.shape
     edge = shapely.box(0, 0, rows, columns).segmentize(max(rows, columns) / _POINTS_A_SIDE)
-    lon, lat = placement.to_ground(shapely.get_coordinates(edge).T - 0.5, degrees(), height)
+    pixels = shapely.get_coordinates(edge).T - 0.5
+    heights = _heights_seen(placement, pixels, terrain) if terrain else height
+    lon, lat = placement.to_ground(pixels, degrees(), heights)
     if not np.isfinite(lon + lat).all():
         return None
     lon = np.unwrap(lon, period=360)
@@ -44,6 +54,21 @@ def _outline(placement: Placement, height: float) -> shapely.Geometry | None:
         lon, lat = np.append(lon, [lon[-1], lon[0]]), np.append(lat, [pole, pole])
     half_a_pixel = np.ptp(lat) / rows / 2
     return shapely.make_valid(shapely.Polygon(np.column_stack([lon, lat]))).simplify(half_a_pixel)
+
+
+def _heights_seen(placement: Placement, pixels: NDArray, terrain: Terrain) -> NDArray:
+    """Where each pixel's line of sight first meets the terrain."""
+    lowest, highest = terrain.height_range
+    heights = np.full(pixels.shape[1], lowest)
+    if lowest == highest:
+        return heights
+    levels = np.linspace(highest, lowest, _LEVELS)
+    ends = [placement.to_ground(pixels, placement.frame, height) for height in (highest, lowest)]
+    sights = np.linspace(ends[0], ends[1], _LEVELS).T  # (point, longitude or latitude, level)
+    for point in np.flatnonzero(np.isfinite(sights).all(axis=(1, 2))):  # small reads of the DEM
+        ground = terrain.heights(*sights[point])
+        heights[point] = ground[np.argmax(ground >= levels - _ROUNDING)]
+    return heights
 
 
 def _split_at_the_antimeridian(outline: shapely.Geometry) -> shapely.Geometry:

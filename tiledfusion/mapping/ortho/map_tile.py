@@ -94,6 +94,7 @@ class MapTile:
     tile: int
     samples: tuple[int, int]
     storage: Storage
+    shown: Window | None = None  # of the image: pixels round it only serve the kernel
 
     def __call__(self, index: Index, indices: Sequence[Index], *chunks: Any) -> NDArray:
         pieces = self.source.pieces(indices, chunks)
@@ -109,8 +110,19 @@ class MapTile:
                 patch = Window(rows[top : top + height], columns[left : left + width])
                 in_image = positions.within(self._samples_in(patch))
                 self.source.check_holds(indices, in_image[:, ::_CHECK_STEP, ::_CHECK_STEP])
-                self._fill(out[:, *patch.within(Window(rows, columns))], in_image, pieces)
+                values = out[:, *patch.within(Window(rows, columns))]
+                self._fill(values, in_image, pieces)
+                if self.shown:
+                    values[:, ~self._shows(self.shown, in_image)] = self.storage.fill
         return out
+
+    def _shows(self, window: Window, positions: NDArray) -> NDArray:
+        """For each pixel, whether any of its samples lies in a window of the image."""
+        first = np.reshape(window.corner, (2, 1, 1)) - 0.5
+        last = first + np.reshape(window.shape, (2, 1, 1))
+        is_inside = np.all((positions >= first) & (positions < last), axis=0)
+        down, across = self.samples
+        return is_inside.reshape(len(is_inside) // down, down, -1, across).any(axis=(1, 3))
 
     def _samples_in(self, window: Window) -> Window:
         return Window(

@@ -13,6 +13,7 @@ from dask.base import tokenize
 
 from tiledfusion.fusion.cubes import Cube, ImageOrPath
 from tiledfusion.geometry.grid import Grid
+from tiledfusion.geometry.window import Window
 from tiledfusion.graphs.gather import gather_blocks
 from tiledfusion.mapping.ortho.map_plan import MapPlan
 from tiledfusion.mapping.ortho.map_tile import ChunkedImage, MapTile
@@ -90,10 +91,13 @@ def orthorectify(
     return mapped.squeeze("band") if is_one_plane else mapped
 
 
-def on_map(raster: Raster, plan: MapPlan, tile: int | None = None) -> xr.DataArray:
+def on_map(
+    raster: Raster, plan: MapPlan, tile: int | None = None, shown: Window | None = None
+) -> xr.DataArray:
     """The lazy (band, y, x) map. `raster` is the plan's image, or a window of it.
 
     A window that holds `plan.source_window()` gives the same map as the whole image.
+    Ground that is not in the `shown` pixels of the raster is nodata.
     """
     corner = plan.grid.corner_in(raster.grid) if plan.placement.model == "map" else None
     if corner is not None and plan.grid.crs == raster.grid.crs:
@@ -105,7 +109,7 @@ def on_map(raster: Raster, plan: MapPlan, tile: int | None = None) -> xr.DataArr
     grids = band_grids_of(raster.array) if BAND_MODELS in raster.array.coords else [raster.grid]
     groups = [raster.data] if len(grids) == 1 else [band[None] for band in raster.data]
     layers = [
-        _resampled(bands, raster.nodata, plan.for_source(grid), tile or plan.tile, storage)
+        _resampled(bands, raster.nodata, plan.for_source(grid), tile or plan.tile, storage, shown)
         for bands, grid in zip(groups, grids, strict=True)
     ]
     return _labelled(raster, da.concatenate(layers), plan, storage)
@@ -119,7 +123,12 @@ def _identity(grid: Grid) -> str:
 
 
 def _resampled(
-    data: da.Array, nodata: float | None, plan: MapPlan, tile: int, storage: Storage
+    data: da.Array,
+    nodata: float | None,
+    plan: MapPlan,
+    tile: int,
+    storage: Storage,
+    shown: Window | None,
 ) -> da.Array:
     token = tokenize(
         data.name,
@@ -127,6 +136,7 @@ def _resampled(
         _identity(plan.placement.grid),
         _identity(plan.grid),
         plan.terrain,
+        *([repr(shown)] if shown else []),
     )
     if nodata is not None and data.dtype.kind == "f":
         with np.errstate(over="ignore"):
@@ -141,7 +151,7 @@ def _resampled(
     return gather_blocks(
         data,
         plan.needs(tile).chunks_by_tile(source.starts),
-        MapTile(plan.locator, source, plan.grid.shape, tile, plan.samples, storage),
+        MapTile(plan.locator, source, plan.grid.shape, tile, plan.samples, storage, shown),
         storage.blank,
         name=f"orthorectify-{token}",
         chunks=da.core.normalize_chunks(tile, plan.grid.shape),
