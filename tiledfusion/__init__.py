@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from tiledfusion.fusion.calibrate import calibrate
     from tiledfusion.fusion.pansharpen import pansharpen
     from tiledfusion.jobs.fuse import fuse
-    from tiledfusion.mapping.ortho.orthorectify import orthorectify
+    from tiledfusion.mapping.image_to_map import orthorectify
     from tiledfusion.picture.stretch import stretch
     from tiledfusion.quality.assessment import assess
     from tiledfusion.radiometry.units import to_units
@@ -53,7 +53,7 @@ _HOMES = {
     "calibrate": "fusion.calibrate",
     "fuse": "jobs.fuse",
     "open_scene": "readers.opening",
-    "orthorectify": "mapping.ortho.orthorectify",
+    "orthorectify": "mapping.image_to_map",
     "pansharpen": "fusion.pansharpen",
     "stretch": "picture.stretch",
     "to_units": "radiometry.units",

@@ -88,3 +88,25 @@ def test_the_footprint_lies_on_the_terrain(tmp_path, command, flags):
     whole = fused(pair, "whole.tif", dem=dem)
     is_inside = shapely.contains_xy(shapely.geometry.shape(outline), *views.pixel_centres(whole))
     assert np.mean(is_inside != whole[0].notnull().to_numpy()) < 0.005
+
+
+@pytest.mark.parametrize("dtype", ["uint16", "float32"])
+@pytest.mark.parametrize("has_rpcs", [False, True])
+def test_orthorectify_takes_an_area(tmp_path, dtype, has_rpcs):
+    pixels = scenes.counts(128)[0].astype(dtype)
+    image = views.view(pixels) if has_rpcs else scenes.labelled(pixels)
+    options = {"height": 200} if has_rpcs else {}
+    whole = tf.orthorectify(image, **options)
+    lon, lat = views.pixel_centres(whole)
+    circle = shapely.Point(lon.mean(), lat.mean()).buffer(2e-4)
+    path = tf.write(tf.orthorectify(image, aoi=circle, **options), tmp_path / "part.tif")
+    with rioxarray.open_rasterio(path, masked=True) as part:
+        is_inside = shapely.contains_xy(circle, *views.pixel_centres(part))
+        assert is_inside.sum() == shapely.contains_xy(circle, lon, lat).sum()
+        assert np.array_equal(part[0].notnull(), is_inside)
+        assert abs(part - under(whole, part)).max() <= 1
+
+
+def test_orthorectify_refuses_a_box_with_west_and_east_swapped():
+    with pytest.raises(tf.InputError, match="swapped"):
+        tf.orthorectify(views.view(views.numbered(16)), bbox=(1.41, 43.5, 1.39, 43.7))

@@ -1,8 +1,7 @@
-"""`orthorectify`: from a labelled image to a lazy map."""
+"""From a labelled image and a plan to a lazy map."""
 
 import json
 import math
-from collections.abc import Sequence
 from dataclasses import astuple
 from typing import Any
 
@@ -11,13 +10,11 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from tiledfusion.fusion.cubes import Cube, ImageOrPath
 from tiledfusion.geometry.grid import Grid
 from tiledfusion.geometry.window import Window
 from tiledfusion.graphs.gather import gather_blocks
 from tiledfusion.mapping.ortho.map_plan import MapPlan
 from tiledfusion.mapping.ortho.map_tile import ChunkedImage, MapTile
-from tiledfusion.scene.acquisition import facts_of
 from tiledfusion.scene.data_types import Storage, storable
 from tiledfusion.scene.georeferencing import band_grids_of, with_grid
 from tiledfusion.scene.lasting import (
@@ -29,83 +26,42 @@ from tiledfusion.scene.lasting import (
 )
 from tiledfusion.scene.raster import PROVENANCE, SOURCE_FILES, Raster
 from tiledfusion.scene.value_labels import SCENE_SAMPLE, STORED_DTYPE, STORED_NODATA, vouched_for
+from tiledfusion.writers.workspace.image import converted
 
 _MOST_BANDS = 16  # in a chunk. Bands that share a chunk share the work on their positions.
 # What of an encoding says how values are stored. The rest is about the file and its grid.
 _VALUE_ENCODING = ("dtype", "_FillValue", "scale_factor", "add_offset")
 
 
-def orthorectify(
-    image: ImageOrPath,
-    dem: Any = None,
-    height: float | None = None,
-    geoid: Any = "auto",
-    crs: Any = None,
-    resolution: float | tuple[float, float] | None = None,
-    bbox: Sequence[float] | None = None,
-) -> xr.DataArray:
-    """Put an image on a map: correct it for the view and the terrain, or reproject it.
-
-    Parameters
-    ----------
-    image
-        From `pansharpen`, or any array, Dataset, cube or file with RPCs, GCPs or a map grid.
-        One with both a map grid and RPCs is placed by its RPCs only if given heights.
-    dem
-        The terrain: a raster's path, or a DataArray, in any CRS.
-    height
-        In place of a DEM, one height for all, in metres. By default the product's own.
-    geoid
-        What heights are above: "none" for the WGS 84 ellipsoid, "egm96", or a geoid grid's path.
-        With "auto", a DEM is above EGM96 unless its CRS says otherwise, and `height` is above
-        the ellipsoid.
-    crs
-        The map's coordinate system, such as "EPSG:3857". By default the image's own, or else its
-        UTM zone, or polar stereographic near the poles.
-    resolution
-        The pixel size in the CRS's unit, or (x, y) sizes. By default the image's, rounded.
-    bbox
-        (west, south, east, north) in degrees: only the part of the image in this box.
-
-    Returns
-    -------
-    A lazy north-up array with the image's bands, dates and type. Values are interpolated once,
-    by a Lanczos kernel in float32, or averaged if the map is over 1.25 times as coarse. Ground
-    beyond the image is nodata: the image's value, or else NaN or the type's lowest value.
-
-    Examples
-    --------
-    >>> fused = tf.pansharpen(*tf.open_scene("order/"))
-    >>> mapped = tf.orthorectify(fused, dem="dem.tif")
-    >>> tf.write(mapped, "map.tif")
-    """
-    cube = Cube.of(image)
-    rasters, axis = cube.rasters, cube.axis
-    stated_height = facts_of(rasters[0].array).height
-    plan = MapPlan.of(rasters[0].grid, dem, height, geoid, crs, resolution, bbox, stated_height)
-    dates = cube.each_date(lambda raster: on_map(raster, plan))
-    mapped = _stacked(dates, cube.joined(dates)) if axis else dates[0]
-    if not isinstance(image, xr.DataArray) or "band" in image.dims:
-        return mapped
-    is_one_plane = image.ndim == (3 if axis else 2) and mapped.sizes["band"] == 1
-    return mapped.squeeze("band") if is_one_plane else mapped
+def storage_with_gaps(raster: Raster) -> Storage:
+    """The type and the nodata value of an image's map."""
+    return Storage.of(storable(raster.data.dtype), raster.nodata, may_have_gaps=True)
 
 
 def on_map(
-    raster: Raster, plan: MapPlan, tile: int | None = None, shown: Window | None = None
+    raster: Raster,
+    plan: MapPlan,
+    tile: int | None = None,
+    shown: Window | None = None,
+    gets_gaps: bool = False,
 ) -> xr.DataArray:
     """The lazy (band, y, x) map. `raster` is the plan's image, or a window of it.
 
     A window that holds `plan.source_window()` gives the same map as the whole image.
-    Ground that is not in the `shown` pixels of the raster is nodata.
+    Ground that is not in the `shown` pixels of the raster is nodata. With `gets_gaps`, even a
+    plain cut of the image has a nodata value.
     """
+    storage = storage_with_gaps(raster)
     corner = plan.grid.corner_in(raster.grid) if plan.placement.model == "map" else None
     if corner is not None and plan.grid.crs == raster.grid.crs:
         (top, left), (height, width) = corner, plan.grid.shape
         data = raster.data[:, top : top + height, left : left + width]
-        return _labelled(raster, data, plan, None)
+        if not gets_gaps:
+            return _labelled(raster, data, plan, None)
+        meta = np.empty((0, 0, 0), storage.dtype)
+        data = data.map_blocks(converted, raster.nodata, storage, meta=meta)
+        return _labelled(raster, data, plan, storage)
 
-    storage = Storage.of(storable(raster.data.dtype), raster.nodata, may_have_gaps=True)
     grids = band_grids_of(raster.array) if BAND_MODELS in raster.array.coords else [raster.grid]
     groups = [raster.data] if len(grids) == 1 else [band[None] for band in raster.data]
     layers = [
@@ -211,10 +167,3 @@ def _stored_like(raster: Raster, has_new_gaps: bool) -> dict[str, Any]:
     has_gaps = has_new_gaps or not raster.is_known_complete
     stored = Storage.of(storable(dtype), nodata, may_have_gaps=has_gaps)
     return {STORED_DTYPE: stored.dtype.name, STORED_NODATA: stored.nodata}
-
-
-def _stacked(dates: Sequence[xr.DataArray], cube: xr.DataArray) -> xr.DataArray:
-    """The `cube` of these dates, with a stored type that suits them all."""
-    if len({date.encoding.get(STORED_DTYPE) for date in dates}) > 1:
-        cube.encoding[STORED_DTYPE] = cube.dtype.name  # some date's values have been changed
-    return vouched_for(cube)

@@ -1,0 +1,96 @@
+"""`orthorectify`: from a labelled image or cube to a lazy map, or to an area of it."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import xarray as xr
+
+from tiledfusion.fusion.cubes import Cube, ImageOrPath
+from tiledfusion.mapping.area.area import Aoi, Area
+from tiledfusion.mapping.area.cutting import cut_to
+from tiledfusion.mapping.area.map_part import MapPart
+from tiledfusion.mapping.ortho.map_grid import checked_bbox
+from tiledfusion.mapping.ortho.orthorectify import on_map, storage_with_gaps
+from tiledfusion.scene.acquisition import facts_of
+from tiledfusion.scene.raster import PROVENANCE, SOURCE_FILES, Raster
+from tiledfusion.scene.value_labels import STORED_DTYPE, vouched_for
+
+
+def orthorectify(
+    image: ImageOrPath,
+    dem: Any = None,
+    height: float | None = None,
+    geoid: Any = "auto",
+    crs: Any = None,
+    resolution: float | tuple[float, float] | None = None,
+    bbox: Sequence[float] | None = None,
+    aoi: Aoi | None = None,
+) -> xr.DataArray:
+    """Put an image on a map: correct it for the view and the terrain, or reproject it.
+
+    Parameters
+    ----------
+    image
+        From `pansharpen`, or any array, Dataset, cube or file with RPCs, GCPs or a map grid.
+        One with both a map grid and RPCs is placed by its RPCs only if given heights.
+    dem
+        The terrain: a raster's path, or a DataArray, in any CRS.
+    height
+        In place of a DEM, one height for all, in metres. By default the product's own.
+    geoid
+        What heights are above: "none" for the WGS 84 ellipsoid, "egm96", or a geoid grid's path.
+        With "auto", a DEM is above EGM96 unless its CRS says otherwise, and `height` is above
+        the ellipsoid.
+    crs
+        The map's coordinate system, such as "EPSG:3857". By default the image's own, or else its
+        UTM zone, or polar stereographic near the poles.
+    resolution
+        The pixel size in the CRS's unit, or (x, y) sizes. By default the image's, rounded.
+    bbox
+        (west, south, east, north) in degrees: only the part of the image in this box.
+    aoi
+        Only the ground in these polygons: a file (GeoJSON, shapefile, GeoPackage, KML or KMZ), a
+        mapping or a shapely geometry. Outside them is nodata.
+
+    Returns
+    -------
+    A lazy north-up array with the image's bands, dates and type. Values are interpolated once,
+    by a Lanczos kernel in float32, or averaged if the map is over 1.25 times as coarse. Ground
+    beyond the image is nodata: the image's value, or else NaN or the type's lowest value.
+
+    Examples
+    --------
+    >>> fused = tf.pansharpen(*tf.open_scene("order/"))
+    >>> mapped = tf.orthorectify(fused, dem="dem.tif")
+    >>> tf.write(mapped, "map.tif")
+    """
+    cube = Cube.of(image)
+    rasters, axis = cube.rasters, cube.axis
+    stated_height = facts_of(rasters[0].array).height
+    area = Area.of(None if bbox is None else checked_bbox(bbox), aoi)
+    options = {"dem": dem, "height": height, "geoid": geoid, "crs": crs, "resolution": resolution}
+    part = MapPart.of(rasters[0].grid, area, None, stated_height, **options)
+    dates = cube.each_date(lambda raster: _mapped(raster, part, area))
+    mapped = _stacked(dates, cube.joined(dates)) if axis else dates[0]
+    if not isinstance(image, xr.DataArray) or "band" in image.dims:
+        return mapped
+    is_one_plane = image.ndim == (3 if axis else 2) and mapped.sizes["band"] == 1
+    return mapped.squeeze("band") if is_one_plane else mapped
+
+
+def _mapped(raster: Raster, part: MapPart, area: Area | None) -> xr.DataArray:
+    if area is None or part.outline is None:
+        return on_map(raster, part.plan)
+    mapped = on_map(raster, part.plan, gets_gaps=True)
+    if provenance := mapped.attrs.get(PROVENANCE):
+        mapped.attrs[PROVENANCE] = json.dumps({**json.loads(provenance), "area": area.record})
+    mapped.encoding[SOURCE_FILES] += area.files
+    return cut_to(mapped, part.outline, storage_with_gaps(raster))
+
+
+def _stacked(dates: Sequence[xr.DataArray], cube: xr.DataArray) -> xr.DataArray:
+    """The `cube` of these dates, with a stored type that suits them all."""
+    if len({date.encoding.get(STORED_DTYPE) for date in dates}) > 1:
+        cube.encoding[STORED_DTYPE] = cube.dtype.name  # some date's values have been changed
+    return vouched_for(cube)
