@@ -48,7 +48,7 @@ def under(whole, part):
 
 @pytest.mark.parametrize(
     ("is_ortho_ready", "height", "radius"),
-    [(True, 240, 2e-4), (False, 330, 6e-4), (False, 600, 2e-4)],
+    [(True, 240, 2e-4), (False, 330, 6e-4), (False, 600, 2e-4), (False, 600, 0.1)],
 )
 def test_an_area_lies_on_the_terrain(tmp_path, is_ortho_ready, height, radius):
     pair, dem = save_view(tmp_path, is_ortho_ready), save_dem(tmp_path, height)

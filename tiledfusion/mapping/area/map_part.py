@@ -89,24 +89,33 @@ def _settled(
     plan_over: Callable[..., MapPlan], box_at: Callable[[Heights], Bounds | None], heights: Heights
 ) -> MapPlan:
     """The ground that is shown depends on its heights, which are read only under that ground."""
-    box = box_at(heights)
     notices: list[tuple[str, type[Warning]]] = []
-    for _ in range(_ROUNDS):
+
+    def planned(box: Bounds | None) -> MapPlan:
         notices.clear()  # only the last plan's hold
         with notices_to(lambda *notice: notices.append(notice)):
-            plan = plan_over(bbox=box)
-        if box is None or plan.terrain is None:
+            return plan_over(bbox=box)
+
+    box = box_at(heights)
+    try:
+        plan = planned(box)
+    except InputError:
+        # Ground far above or below the RPCs' range takes the image out of the first box.
+        if box is None or box_at(heights := _widened(heights, planned(None))) == box:
+            raise
+        plan = planned(box := box_at(heights))
+    for _ in range(_ROUNDS):
+        if box is None or box_at(heights := _widened(heights, plan)) == box:
             break
-        lowest, highest = plan.terrain.height_range
-        if min(heights) <= lowest and highest <= max(heights):
-            break
-        heights += (lowest, highest)
-        if (wider := box_at(heights)) == box:
-            break
-        box = wider
+        plan = planned(box := box_at(heights))
     for notice in notices:
         notify(*notice)
     return plan
+
+
+def _widened(heights: Heights, plan: MapPlan) -> Heights:
+    found = plan.terrain.height_range if plan.terrain else ()
+    return (*heights, *(height for height in found if not min(heights) <= height <= max(heights)))
 
 
 def _pixels_showing(plan: MapPlan, shown: Placement) -> Window:
