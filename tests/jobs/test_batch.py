@@ -245,3 +245,10 @@ def test_the_slurm_example_takes_its_share(orders, results):
     script = scenes.ROOT / "examples" / "array.sbatch"
     subprocess.run(["bash", script, orders, results], env=environment, check=True)
     assert [path.name.split("_")[1] for path in results.glob("*.tif")] == ["order1"]
+
+
+def test_a_table_of_scenes(batch, orders, tmp_path, results):
+    (tmp_path / "scenes.csv").write_text("city,order\nCairo,orders/order1\n")
+    batch(tmp_path / "scenes.csv")
+    (scene,) = reported(results)
+    assert np.array_equal(read(scene["output"]), expected(1))

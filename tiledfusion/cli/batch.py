@@ -55,9 +55,9 @@ from tiledfusion.jobs import text_forms
 def batch(inputs: tuple[str, ...], **keywords: Any) -> int:
     """Pansharpen many scenes into one folder.
 
-    Each INPUT is a folder of orders, an order or its archive, or a .txt file that lists them. A
-    scene that fails does not stop the others. Run the same command again to continue where it
-    stopped. The options apply to every scene.
+    Each INPUT is a folder of orders, an order or its archive, or a .txt, .csv or .tsv file that
+    lists them. A scene that fails does not stop the others. Run the same command again to continue
+    where it stopped. The options apply to every scene.
     """
     from tiledfusion.jobs.batch import run as job
     from tiledfusion.jobs.scheduling import threads

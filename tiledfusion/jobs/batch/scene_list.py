@@ -12,6 +12,7 @@ from pathlib import Path, PurePosixPath
 
 from tiledfusion.errors import InputError, notify
 from tiledfusion.files import digest
+from tiledfusion.jobs.batch.table import paths_by_row
 from tiledfusion.readers.opening import NoDelivery, files_in, list_acquisitions, read_text
 from tiledfusion.readers.vendors import orders
 from tiledfusion.readers.vendors.delivery import is_archive
@@ -19,7 +20,8 @@ from tiledfusion.readers.vendors.orders import Acquisition, ImageKind
 from tiledfusion.redaction import redacted
 from tiledfusion.storage.address import is_address
 
-_LIST_SUFFIXES = (".txt", ".lst", ".list")
+_TABLE_SUFFIXES = (".csv", ".tsv")
+_LIST_SUFFIXES = (".txt", ".lst", ".list", *_TABLE_SUFFIXES)
 _LONGEST_NAME = 180  # characters, which leaves room for suffixes within a file system's 255
 
 
@@ -44,7 +46,8 @@ def _located(name: str, folder: str = "") -> str:
         return name.rstrip("/")
     if is_address(folder):
         return posixpath.join(folder, name).rstrip("/")
-    path = Path(folder, Path(name).expanduser()).absolute()
+    # Path.expanduser would raise for a note such as "~5 km".
+    path = Path(folder, os.path.expanduser(name)).absolute()  # noqa: PTH111
     return (path.resolve() if ".." in path.parts else path).as_posix()
 
 
@@ -143,14 +146,32 @@ class _Finder:
             return [ListedScene((source,), problem=str(error))]
 
     def in_list(self, path: str) -> Iterator[ListedScene]:
-        """Each line is a source, or a pan and its MS files. Names start from the list's folder."""
-        folder = posixpath.dirname(path)
-        for line in map(str.strip, read_text(path).splitlines()):
-            if not line or line.startswith("#"):
-                continue
-            is_one_name = os.access(_located(line, folder), os.F_OK)
-            names = [_located(word, folder) for word in ([line] if is_one_name else _words(line))]
+        for names in names_in_list(path):
             yield from self.in_source(names[0]) if len(names) == 1 else [ListedScene(tuple(names))]
+
+
+def names_in_list(path: str) -> list[list[str]]:
+    """Each line is a source, or a pan and its MS files. Names start from the list's folder."""
+    folder, text = posixpath.dirname(path), read_text(path)
+
+    def located(name: str) -> str:
+        as_written = _located(name, folder)
+        is_from_windows = not is_address(name) and not os.access(as_written, os.F_OK)
+        return _located(name.replace("\\", "/"), folder) if is_from_windows else as_written
+
+    @cache
+    def exists(name: str) -> bool:
+        """An address is believed."""
+        if is_address(name):
+            return not re.search(r"[\t;,|]", name.partition("?")[0])  # or it is several cells
+        return os.access(located(name), os.F_OK)
+
+    if redacted(path).lower().endswith(_TABLE_SUFFIXES):
+        rows = paths_by_row(text, path, exists)
+    else:
+        lines = [line for line in map(str.strip, text.splitlines()) if line and line[0] != "#"]
+        rows = [[line] if os.access(located(line), os.F_OK) else _words(line) for line in lines]
+    return [list(map(located, row)) for row in rows]
 
 
 def _words(line: str) -> list[str]:
@@ -197,6 +218,8 @@ def find_scenes(
     for source in sources:
         if not is_address(source) and not Path(source).exists():
             raise InputError(f"{source} does not exist.")
+        if source.lower().endswith((".xlsx", ".xls", ".ods")):
+            raise InputError(f"{source} is a workbook. Save its list of scenes as CSV.")
     finder, entries = _Finder(acquisition, _located(output_folder)), list[ListedScene]()
     for source in sources:
         entries += finder.in_list(source) if _is_list(source) else finder.in_source(source)
