@@ -252,3 +252,26 @@ def test_a_table_of_scenes(batch, orders, tmp_path, results):
     batch(tmp_path / "scenes.csv")
     (scene,) = reported(results)
     assert np.array_equal(read(scene["output"]), expected(1))
+
+
+def test_a_long_name_in_another_script_is_shortened(batch, tmp_path, results):
+    batch(order(tmp_path / ("京" * 80) / ("北" * 80)))
+    (scene,) = reported(results)
+    assert np.array_equal(read(scene["output"]), expected(0))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such a name")
+def test_a_name_in_an_old_code_page_stops_no_other_scene(batch, orders, results):
+    (orders / "order1").rename(orders / os.fsdecode(b"caf\xe9"))
+    assert "caf\\xe9 has a name that is not UTF-8. Rename" in batch(orders, status=1).out
+    assert statuses(results) == ["failed", "done", "done"]
+
+
+def test_an_unusable_name_of_an_output_stops_no_other_scene(batch, orders, results):
+    batch(orders / "order0")
+    output = Path(reported(results)[0]["output"])
+    output.unlink()
+    output.symlink_to(output)
+    assert "leads back to itself" in batch(orders, "--dry-run", status=1).out
+    batch(orders, status=1)
+    assert statuses(results) == ["failed", "done", "done"]

@@ -60,4 +60,5 @@ class Report:
                 lines.append(f"{'':20}{cause}")
         counts = Counter(scene.status for scene in self.scenes)
         totals = ", ".join(f"{count} {status}" for status, count in counts.items())
-        return "\n".join([*lines, f"{totals or 'No scene is in this shard'}."])
+        table = "\n".join([*lines, f"{totals or 'No scene is in this shard'}."])
+        return table.encode(errors="backslashreplace").decode()  # a name may not be UTF-8

@@ -55,37 +55,46 @@ class _BatchRun:
     folder: Location
     format: Format
 
+    def _path(self, entry: ListedScene) -> Location:
+        return self.folder / f"{entry.name}{self.format.suffix}"
+
     def _output(self, entry: ListedScene) -> Output:
-        path = target_of(self.folder / f"{entry.name}{self.format.suffix}")
+        path = target_of(self._path(entry))
         overwrite = self.options.overwrite
         resume = self.options.resume or not overwrite
         return Output(path=path, format=self.format, overwrite=overwrite, resume=resume)
 
     def _outcome(self, entry: ListedScene, status: Status, **details: Any) -> SceneOutcome:
+        path = self._path(entry)
         return SceneOutcome(
             name=entry.name,
             status=status,
             inputs=entry.shown_inputs,
             acquisition=entry.acquisition,
-            output=str(self._output(entry).path),
+            output=str(path if status == "failed" else target_of(path)),
             **details,
         )
 
-    def planned(self, entry: ListedScene) -> SceneOutcome:
-        """What a run would do, judged by the names in the folder alone."""
-        output = self._output(entry)
-        status: Status = "to do"
-        if entry.problem:
-            status = "failed"
-        elif output.may_be_finished:
-            status = "exists"
-        elif output.resume and workspace.was_interrupted(output.path):
-            status = "to resume"
-        return self._outcome(entry, status, error=entry.problem or None)
-
-    def _write(self, entry: ListedScene, on_tile: Watcher) -> Status:
+    def _status_before(self, entry: ListedScene) -> Status:
+        """Judged by the names in the folder alone."""
+        for name in entry.inputs:
+            _check_is_unicode(name)
         if entry.problem:
             raise InputError(entry.problem)
+        output = self._output(entry)
+        if output.may_be_finished:
+            return "exists"
+        return "to resume" if output.resume and workspace.was_interrupted(output.path) else "to do"
+
+    def planned(self, entry: ListedScene) -> SceneOutcome:
+        """What a run would do."""
+        try:
+            return self._outcome(entry, self._status_before(entry))
+        except (InputError, OSError) as failure:
+            return self._outcome(entry, "failed", error=describe_failure(failure))
+
+    def _write(self, entry: ListedScene, on_tile: Watcher) -> Status:
+        was_interrupted = self._status_before(entry) == "to resume"
         calibrations = self.options.save_calibration
         options = replace(
             self.options,
@@ -95,7 +104,6 @@ class _BatchRun:
             quiet=True,
         )
         request = Request.of(entry.inputs, options)
-        was_interrupted = self.planned(entry).status == "to resume"
         output = self._output(entry)
         try:
             if not FusionRun(request, options, output).write(on_tile):
@@ -118,6 +126,13 @@ class _BatchRun:
         seconds = round(time.monotonic() - started, 2)
         kept = [] if status == "skipped" else notices
         return self._outcome(entry, status, seconds=seconds, error=error, notices=kept)
+
+
+def _check_is_unicode(name: str) -> None:
+    """GDAL opens no other name. Python holds the bytes of an old code page as surrogates."""
+    if name != name.encode(errors="replace").decode():
+        shown = os.fsencode(name).decode(errors="backslashreplace")
+        raise InputError(f"{shown} has a name that is not UTF-8. Rename its folder or file.")
 
 
 def _checked_shard(shard: tuple[int, int] | None) -> tuple[int, int] | None:

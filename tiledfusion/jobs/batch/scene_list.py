@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path, PurePosixPath
 
-from tiledfusion.errors import InputError, notify
+from tiledfusion.errors import InputError, describe_failure, notify
 from tiledfusion.files import digest
 from tiledfusion.jobs.batch.table import paths_by_row
 from tiledfusion.readers.opening import NoDelivery, files_in, list_acquisitions, read_text
@@ -22,7 +22,8 @@ from tiledfusion.storage.address import is_address
 
 _TABLE_SUFFIXES = (".csv", ".tsv")
 _LIST_SUFFIXES = (".txt", ".lst", ".list", *_TABLE_SUFFIXES)
-_LONGEST_NAME = 180  # characters, which leaves room for suffixes within a file system's 255
+_LONGEST_NAME = 180  # characters
+_MOST_BYTES = 224  # of a file system's 255. The rest is for suffixes such as _1a2b3c4d.zarr.partial
 
 
 @dataclass(frozen=True)
@@ -96,8 +97,8 @@ class _Finder:
     ) -> list[ListedScene]:
         try:
             return self._of_order(order, kept)
-        except InputError as error:
-            return [ListedScene((order,), problem=str(error))]
+        except (InputError, OSError) as error:
+            return [ListedScene((order,), problem=describe_failure(error))]
 
     def _has_no_delivery(self, archive: str) -> bool:
         try:
@@ -142,8 +143,8 @@ class _Finder:
         try:
             files = files_in(source)
             return (files and self._in_folder(source, files)) or self._of_order(source)
-        except InputError as error:
-            return [ListedScene((source,), problem=str(error))]
+        except (InputError, OSError) as error:
+            return [ListedScene((source,), problem=describe_failure(error))]
 
     def in_list(self, path: str) -> Iterator[ListedScene]:
         for names in names_in_list(path):
@@ -195,7 +196,8 @@ def _plain_name(entry: ListedScene) -> str:
     title = PurePosixPath(entry.title).name
     if title not in order:
         words.append(title)
-    return re.sub(r"[^\w-]+", "_", "_".join(words)).strip("_-")[-_LONGEST_NAME:]
+    name = re.sub(r"[^\w-]+", "_", "_".join(words)).strip("_-")[-_LONGEST_NAME:]
+    return name.encode()[-_MOST_BYTES:].decode(errors="ignore")  # without half a character
 
 
 def _named(entries: list[ListedScene]) -> list[ListedScene]:
