@@ -49,6 +49,11 @@ def test_an_unknown_heading_is_named(listed):
         assert listed("Pfad;Datum\norders/north;1.2.2024") == [NORTH]
 
 
+def test_a_scene_that_is_commented_out_is_named(listed):
+    with pytest.warns(tf.TiledFusionWarning, match="'#7' begins with #"):
+        assert listed("#7,a/pan.tif\n8,orders/north") == [NORTH]
+
+
 def test_addresses(listed):
-    pair = ["s3://bucket/pan.tif", "s3://bucket/ms.tif"]
+    pair = ["https://example.org/pan?sig=1", "s3://bucket/ms.tif"]
     assert listed(f"pan;ms\n{pair[0]};{pair[1]}") == [pair]

@@ -164,7 +164,7 @@ def names_in_list(path: str) -> list[list[str]]:
     def exists(name: str) -> bool:
         """An address is believed."""
         if is_address(name):
-            return not re.search(r"[\t;,|]", name.partition("?")[0])  # or it is several cells
+            return not re.search(r"[\t;,|]", name)  # or it is several cells
         return os.access(located(name), os.F_OK)
 
     if redacted(path).lower().endswith(_TABLE_SUFFIXES):

@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable
 
 from tiledfusion.errors import InputError, notify
+from tiledfusion.storage.address import is_address
 
 Row = list[str]
 
@@ -17,13 +18,21 @@ _HEADING = re.compile(r"(path|order|scene|folder|file|input|product|name|pan|ms)
 
 
 def _rows(text: str, delimiter: str, exists: Callable[[str], bool]) -> list[Row]:
+    lines = io.StringIO(text).readlines()
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     rows = []
-    for row in csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True):
-        is_one_name = len(row) > 1 and exists(delimiter.join(row))  # typed without its quotes
-        cells = [cell.strip() for cell in ([delimiter.join(row)] if is_one_name else row)]
-        if any(cells) and not cells[0].startswith("#"):
-            rows.append(cells)
+    for row in reader:
+        line = lines[reader.line_num - 1].strip()
+        if any(cells := [cell.strip() for cell in row]):
+            rows.append([line] if exists(line) else cells)  # one name, typed without its quotes
     return rows
+
+
+def _without_comments(rows: list[Row], label: str, exists: Callable[[str], bool]) -> list[Row]:
+    for first, *others in rows:
+        if first.startswith("#") and any(cell and exists(cell) for cell in others):
+            notify(f"In {label}, the row {first!r} begins with #, so it is no scene.")
+    return [row for row in rows if not row[0].startswith("#")]
 
 
 def _table(text: str, exists: Callable[[str], bool]) -> list[Row]:
@@ -62,10 +71,10 @@ def paths_by_row(text: str, label: str, exists: Callable[[str], bool]) -> list[R
     """
 
     def is_file(cell: str) -> object:
-        return exists(cell) or _FILE.search(cell)
+        return exists(cell) or is_address(cell) or _FILE.search(cell)
 
     try:
-        rows = _table(text, exists)
+        rows = _without_comments(_table(text, exists), label, exists)
     except csv.Error as error:
         raise InputError(f"{label} is no table: {error}. Save it as CSV.") from error
     columns = _columns_with(rows, is_file) or _columns_with(rows, _FOLDERS.search) or [0]
