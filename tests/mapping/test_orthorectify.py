@@ -293,7 +293,7 @@ def test_on_a_cluster(tmp_path, dem, resolution):
         ({"resolution": 1e-5}, "The map would be"),
         ({"bbox": (1, 44, 2, 43)}, "west, south"),
         ({"bbox": (371_000, 4_828_000, 372_000, 4_829_000)}, "in degrees"),
-        ({"bbox": (10, 43, 11, 44)}, "misses the image"),
+        ({"bbox": (10, 43, 11, 44)}, "misses the scene"),
     ],
 )
 def test_bad_options_are_refused(options, message):
