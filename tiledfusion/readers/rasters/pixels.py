@@ -6,7 +6,6 @@ import re
 import socket
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -19,7 +18,7 @@ import numpy as np
 import rasterio
 from dask.array.core import normalize_chunks
 from numpy.typing import NDArray
-from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.errors import RasterioError
 from rasterio.io import DatasetReader
 from rasterio.session import DummySession
 
@@ -47,17 +46,20 @@ JPEG_2000 = re.compile(r"\.(jp2|j2k|ntf|nitf)($|\?)", re.I)  # which NITF mostly
 _ARCHIVE_CACHE = 64 << 20  # bytes
 _MAX_OPEN_MEMBERS = 8  # in each thread
 
-_opening = threading.Lock()
 _open_archive_members = threading.local()
+
+
+class _QuietReader(DatasetReader):
+    def _has_gcps_or_rpcs(self) -> bool:
+        """rasterio asks this only before it warns. A filter would act on every thread."""
+        return True
 
 
 def open_quietly(
     path: Any, drivers: tuple[str, ...] | None = None, **options: Any
 ) -> DatasetReader:
     """Open for reading, without rasterio's warning: sensor-level images have no transform."""
-    with _opening, warnings.catch_warnings():
-        warnings.simplefilter("ignore", NotGeoreferencedWarning)
-        return DatasetReader(os.fspath(path), driver=drivers and list(drivers), **options)
+    return _QuietReader(os.fspath(path), driver=drivers and list(drivers), **options)
 
 
 @contextmanager
