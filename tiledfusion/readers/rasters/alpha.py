@@ -44,7 +44,8 @@ def _telling_values(dataset: DatasetReader, index: int) -> tuple[NDArray, bool]:
     samples = []
     has_zeros = False
     for window in _scattered_windows(dataset):
-        pixels = dataset.read(window=window)
+        # One by one, since rasterio reads only bands of one type together.
+        pixels = np.array([dataset.read(number, window=window) for number in dataset.indexes])
         band = pixels[index - 1]
         has_zeros |= not band.all()
         # White fill and saturated cloud look opaque in a data band too.

@@ -266,17 +266,18 @@ def _describe(
         is_relayed=bool(visit),
         most_reduction=_most_reduction(dataset, files),
     )
-    # One piece, unless the bands differ in nodata, as a VRT's may.
-    nodata_of_all = dataset.nodatavals
+    # One piece, unless the bands differ in nodata or type, as a VRT's may.
+    nodata_of_all, dtypes_of_all = dataset.nodatavals, dataset.dtypes
+    dtypes = {dtypes_of_all[index - 1] for index in indexes}
     nodata = [nodata_of_all[index - 1] for index in indexes]
     pieces = [replace(piece, nodata=nodata[0])]
-    if len(set(map(str, nodata))) > 1:
+    if len(set(map(str, nodata))) > 1 or len(dtypes) > 1:
         pieces = [
             replace(piece, indexes=(i,), nodata=nodata[k], first_band=k)
             for k, i in enumerate(indexes)
         ]
     grid = _grid_of(dataset)
-    source = Source(path, tuple(pieces), grid, np.result_type(*dataset.dtypes), bands, files)
+    source = Source(path, tuple(pieces), grid, np.result_type(*dtypes), bands, files)
     return replace(source, is_read_differently=_is_read_differently(dataset, grid, bool(drivers)))
 
 
