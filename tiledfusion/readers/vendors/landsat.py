@@ -37,6 +37,9 @@ _BAND_FILE = re.compile(r"(.*_|)B0?([1-8])\.TIFF?", re.I)
 _METADATA_FILE = re.compile(r"(.*)MTL\.(TXT|XML|JSON)", re.I)
 # USGS's names start as LC08 or LE7, and those of repacked scenes as LS08.
 _SATELLITE = re.compile(r"L([CEOTMS])0?([1-9])", re.I)
+_GAP_MASK = re.compile(r"(.*_|)GM_B\d+\.TIFF?", re.I)  # Landsat 7 has one for each band
+_SENTINEL_2_NAME = re.compile(r"(^|_)(T\d\d[A-Z]{3}_|S2[A-D]_|B8A\.)", re.I)
+_SENTINEL_2_PIXEL = 10  # metres, in its band 8. Landsat's has 15.
 _LEVEL_2_NAME = re.compile(r"_L2S[PR]|_SR_", re.I)
 
 
@@ -93,8 +96,21 @@ def list_scenes(members: Sequence[Member]) -> list[Listing]:
         if not is_described and (_PAN in band_files or _SATELLITE.match(prefix)):
             first = next(iter(band_files.values()))
             title = prefix.rstrip("_") or folder or first.delivery.root.name
-            listings += _listings(_Scene(title, first, band_files))
+            scene = _Scene(title, first, band_files)
+            found = _listings(scene)
+            start = posixpath.join(folder, f"{prefix}B")
+            names = (file.basename for file in members if file.name.startswith(start))
+            if not scene.satellite and any(map(_SENTINEL_2_NAME.search, names)):
+                found = [listing.broken(_why_not_sentinel_2(scene)) for listing in found]
+            listings += found
     return listings
+
+
+def _why_not_sentinel_2(scene: _Scene) -> str:
+    return (
+        f"{scene.location} seems to be of Sentinel-2, which has no pan band. To sharpen its 20 m "
+        "bands with a 10 m band, name the files, the finer one first: B08 B05 B06 B07."
+    )
 
 
 def _metadata_files(members: Sequence[Member]) -> list[Member]:
@@ -111,7 +127,8 @@ def _band_sets(members: Sequence[Member]) -> dict[tuple[str, str], dict[int, Mem
     """Band files by their folder and the start of their names, and then by number."""
     sets: dict[tuple[str, str], dict[int, Member]] = {}
     for member in members:
-        if match := _BAND_FILE.fullmatch(member.basename):
+        match = _BAND_FILE.fullmatch(member.basename)
+        if match and not _GAP_MASK.fullmatch(member.basename):
             sets.setdefault((posixpath.dirname(member.name), match[1]), {})[int(match[2])] = member
     return sets
 
@@ -175,7 +192,18 @@ def _may_be_renamed(prefix: str, files: dict[int, Member], scene: _Scene) -> boo
     if _PAN in files and scene.level.startswith("L2"):
         return False
     match = _SATELLITE.match(prefix)
-    return not match or (match[1].upper() == "S" and scene.satellite in (None, int(match[2])))
+    if not match:
+        return not _SENTINEL_2_NAME.search(prefix)
+    if scene.satellite not in (None, int(match[2])):
+        return False
+    if match[1].upper() == "S":  # a repacked scene, which has a number of its own
+        return True
+    # What is left of USGS's name must agree: the level, the path and row, and the dates.
+    if _LEVEL_2_NAME.search(prefix) and not scene.level.startswith("L2"):
+        return False
+    keys = ("LANDSAT_PRODUCT_ID", "LANDSAT_SCENE_ID", *(f"FILE_NAME_BAND_{band}" for band in _OLI))
+    own_names = " ".join([*map(scene.field, keys), scene.field("DATE_ACQUIRED")])
+    return all(digits in own_names for digits in re.findall(r"\d{3,}", prefix[match.end() :]))
 
 
 def _why_no_pan(scene: _Scene) -> str:
@@ -209,6 +237,9 @@ def _band_names(scene: _Scene, is_pan: bool) -> dict[int, str]:
     if scene.satellite is not None:
         return _ETM if scene.satellite <= 7 else _OLI
     if is_pan:
+        transform = scene.files[_PAN].open_image().grid.transform
+        if not scene.record and transform and abs(transform.a) == _SENTINEL_2_PIXEL:
+            raise InputError(_why_not_sentinel_2(scene))
         return _OLI  # band 8 on every satellite
     is_8_bit = next(iter(scene.files.values())).open_image().dtype.itemsize == 1
     notify(
