@@ -4,11 +4,12 @@ import shutil
 
 import pytest
 from affine import Affine
-from support import acquisitions, scenes
+from support import acquisitions, products, scenes
 from support.scenes import counts
 
 import tiledfusion as tf
 from tiledfusion.readers.opening import list_acquisitions
+from tiledfusion.scene.raster import Raster
 
 
 @pytest.mark.parametrize(
@@ -47,3 +48,22 @@ def test_gap_masks_are_no_acquisition(tmp_path):
     for file in list(tmp_path.glob("*.TIF")):
         shutil.copy(file, tmp_path / "gap_mask" / file.name.replace("_B", "_GM_B"))
     assert [item.problem for item in list_acquisitions(tmp_path)] == [""]
+
+
+def test_perusat_at_sensor_level(tmp_path):
+    expected = tf.open_scene(acquisitions.dimap(tmp_path))
+    for old, new in [
+        (r"^.*<Global_RFM>(.*)</Global_RFM>.*", r"<Rpc_Document>\1</Rpc_Document>"),
+        ("RFM_Validity", "Validity"),
+        ("LINE_", "ROW_"),
+        ("SAMP_", "COL_"),
+        ("LONG_", "LON_"),
+    ]:
+        products.edit(tmp_path, "RPC_*", old, new)
+    products.edit(tmp_path, "DIM_*", "<BAND_ID>P<", "<BAND_ID>PAN<")
+    products.edit(tmp_path, "DIM_*_P_*", "<Band_Display_Order>.*</Band_Display_Order>", "")
+    pan, ms = tf.open_scene(tmp_path)
+    assert pan.scale.item() == 1 / products.GAINS["P"]
+    assert [Raster.of(image, "image").grid.rpcs for image in (pan, ms)] == [
+        Raster.of(image, "image").grid.rpcs for image in expected
+    ]

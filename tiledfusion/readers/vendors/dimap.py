@@ -49,7 +49,7 @@ _NAMES = {
     **dict.fromkeys(["B3", "NIR"], "nir"),
     "RE": "rededge",
     "DB": "deepblue",
-    "P": "pan",
+    **dict.fromkeys(["P", "PAN"], "pan"),
 }
 # Near infrared is listed as the alpha channel, and is no mask.
 _CHANNELS = ("RED_CHANNEL", "GREEN_CHANNEL", "BLUE_CHANNEL", "ALPHA_CHANNEL")
@@ -63,6 +63,7 @@ _MEASURES = {
 }
 _LISTED_FILE = re.compile(r"(DIM_.*|VOL_.*|(SPOT|PER)_(PROD|VOL))\.XML", re.I)
 _MAX_LIST_DEPTH = 3
+_PERUSAT_WORDS = {"ROW": "LINE", "COL": "SAMP", "LON": "LONG", "VALIDITY": "RFM_VALIDITY"}
 
 
 def is_image_file(member: Member) -> bool:
@@ -138,7 +139,8 @@ def _band_ids(root: Element, files: Element, count: int) -> list[str]:
             if len(ids) == count:
                 return ids
     if count == 1:
-        return ["P"]
+        is_spelt_out = any(text_of(entry, ".") == "PAN" for entry in root.iter("BAND_ID"))
+        return ["PAN" if is_spelt_out else "P"]
     return _USUAL_ORDER if count == 4 else [""] * count
 
 
@@ -249,11 +251,24 @@ def _rpc_file(member: Member, root: Element) -> Member | None:
     return None if is_mapped else member.beside(f"RPC_{member.basename[len('DIM_') :]}")
 
 
+def _in_common_layout(model: Element) -> Element:
+    """PeruSAT-1's RPC file has the same terms under other names."""
+    if model.tag != "RPC_DOCUMENT" or model.find(".//GLOBAL_RFM") is not None:
+        return model
+    for element in model.iter():
+        first, separator, rest = element.tag.partition("_")
+        element.tag = _PERUSAT_WORDS.get(first, first) + separator + rest
+    model.tag = "GLOBAL_RFM"
+    document = Element("")
+    document.append(model)
+    return document
+
+
 def _rpcs(member: Member, root: Element) -> RPC | None:
     file = _rpc_file(member, root)
     if file is None:
         return None
-    model = read_xml(file)
+    model = _in_common_layout(read_xml(file))
     mission = text_of(root, ".//MISSION") or member.basename.upper()
     is_neo = "PNEO" in mission + text_of(model, ".//METADATA_PROFILE")
     with understanding(file):
@@ -312,8 +327,9 @@ def _band_terms(root: Element, band_id: str, band: BandInfo) -> BandTerms:
 
 def _facts(root: Element, bands: Sequence[tuple[str, BandInfo]]) -> Facts:
     """`bands` pairs the vendor's identifiers, such as B2, with what was read for them."""
-    places = root.iter("LOCATED_GEOMETRIC_VALUES")
-    centre = next((p for p in places if text_of(p, "LOCATION_TYPE") == "CENTER"), Element(""))
+    places = list(root.iter("LOCATED_GEOMETRIC_VALUES"))
+    centres = (p for p in places if text_of(p, "LOCATION_TYPE") == "CENTER" or len(places) == 1)
+    centre = next(centres, Element(""))
     start = text_of(root, ".//IMAGING_DATE"), text_of(root, ".//IMAGING_TIME")
     return Facts(
         family=VENDOR.family,
