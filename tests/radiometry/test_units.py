@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import dask
@@ -12,6 +13,7 @@ from support.scenes import counts
 
 import tiledfusion as tf
 from tiledfusion.radiometry.lines import sun_distance
+from tiledfusion.scene.acquisition import facts_of
 
 
 def ms_of(folder):
@@ -58,15 +60,35 @@ def test_maxar_by_hand(tmp_path):
 
 
 def test_a_maxar_satellite_without_a_table(tmp_path):
-    ms = ms_of(acquisitions.maxar(tmp_path, "LG01"))
+    ms = ms_of(acquisitions.maxar(tmp_path, "XX01"))
     with pytest.warns(tf.TiledFusionWarning, match="adjustment"):
         assert_allclose(red(tf.to_units(ms, "radiance")), red(ms) * 0.2, 1e-6)
-    with pytest.raises(tf.InputError, match=r"LG01.*solar irradiance"):
+    with pytest.raises(tf.InputError, match=r"XX01.*solar irradiance"):
         tf.to_units(ms, "reflectance")
 
 
-def test_products_that_are_reflectance_already(tmp_path):
-    folder = acquisitions.dimap(tmp_path / "dimap")
+@pytest.mark.filterwarnings("error::tiledfusion.TiledFusionWarning")
+def test_legion_by_hand(tmp_path):
+    ms = ms_of(acquisitions.maxar(tmp_path, "LG02"))
+    assert_allclose(red(tf.to_units(ms, "radiance")), red(ms) * 0.2, 1e-6)
+    expected = math.pi * red(ms) * 0.2 * 0.98328**2 / (1552.11 * 0.5)
+    assert_allclose(red(tf.to_units(ms, "reflectance")), expected, 2e-4)
+
+
+def test_landsat_7_without_reflectance_gains(tmp_path):
+    products.edit(acquisitions.landsat(tmp_path), "*.txt", "LANDSAT_9", "LANDSAT_7")
+    products.edit(tmp_path, "*.txt", "REFLECTANCE_", "OTHER_")
+    products.edit(tmp_path, "*.txt", "2024-03-01", "2024-07-05")
+    ms = ms_of(tmp_path)
+    expected = math.pi * (red(ms) * 0.03 - 60.5) * 1.01673**2 / (1533 * 0.5)
+    assert_allclose(red(tf.to_units(ms, "reflectance")), expected, 2e-4, 1e-6)
+
+
+def test_airbus_reflectance_gets_its_haze_back(tmp_path):
+    folder = acquisitions.dimap(tmp_path)
+    white = 1594 * 0.5 / (math.pi * 1.01673**2)  # the radiance of a reflectance of 1, in red
+    terms = products.tags(GAIN=1 / white, BIAS=0.02 * white)
+    products.edit(folder, "DIM_*_MS_*", r"<GAIN>11.0</GAIN>\s*<BIAS>0</BIAS>", terms)
     set_dimap_level(folder, "REFLECTANCE")
     entries = "".join(
         products.tag("Band_Reflectance", products.tags(BAND_ID=band, GAIN=10000, BIAS=0))
@@ -74,9 +96,22 @@ def test_products_that_are_reflectance_already(tmp_path):
     )
     products.edit(folder, "DIM_*", "(?=</Band_Measurement_List>)", entries)
     ms = ms_of(folder)
-    assert_allclose(red(tf.to_units(ms, "reflectance")), red(ms) / 10000, 1e-6)
-    assert_allclose(red(tf.to_units(ms, "radiance")), red(ms) / 10000 / 11, 1e-6)
+    expected = red(ms) / 10000 + 0.02
+    reflectance = tf.to_units(ms, "reflectance")
+    assert_allclose(red(reflectance), expected, 2e-4)
+    assert_allclose(red(tf.to_units(ms, "radiance")), expected * white, 1e-6)
+    assert_array_equal(tf.to_units(reflectance, "reflectance"), reflectance)
+    assert_array_equal(tf.to_units(reflectance, "counts", dtype="uint16"), ms)
 
+    # Earlier releases stored the product's own values, and called them converted.
+    facts = replace(facts_of(ms), converted_to="reflectance")
+    with rasterio.open(tf.write(ms, tmp_path / "earlier.tif"), "r+") as file:
+        for index in file.indexes:
+            file.update_tags(index, tiledfusion_acquisition=facts.to_json())
+    assert_allclose(red(tf.to_units(tmp_path / "earlier.tif", "reflectance")), expected, 2e-4)
+
+
+def test_surface_reflectance_is_kept(tmp_path):
     pan, bands = counts(ratio=2)
     products.scenes.save(products.landsat_level_2(tmp_path / "landsat", bands), pan)
     ms = ms_of(tmp_path / "landsat")

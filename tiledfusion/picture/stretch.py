@@ -144,7 +144,8 @@ def stretched(
 
 def _units_of(band: Radiometry) -> str:
     """What the samples hold, in words."""
-    units, scale, offset = band.facts.converted_to, band.band.scale, band.band.offset
+    units = band.converted_to or band.facts.converted_to
+    scale, offset = band.band.scale, band.band.offset
     if units in ("", "counts"):
         return "counts"
     return (

@@ -1,7 +1,7 @@
 """The straight lines that lead from a band's samples to counts, radiance and reflectance."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 
 import xarray as xr
@@ -21,6 +21,8 @@ from tiledfusion.scene.bands import BandInfo, band_names, bands_of
 
 IDENTITY: Line = (1.0, 0.0)
 
+# `Facts.converted_to` of a dehazed product. In older files "reflectance" is its own values.
+_HAZE_RESTORED = "top-of-atmosphere reflectance"
 _J2000 = datetime(2000, 1, 1, 12, tzinfo=UTC)
 
 
@@ -65,6 +67,29 @@ class Radiometry:
             )
         return self.facts.bands[self.name]
 
+    @property
+    def solar_irradiance(self) -> float | None:
+        published = self.vendor.irradiances.get(self.facts.satellite, {}) if self.vendor else {}
+        return self.terms.solar_irradiance or published.get(self.name)
+
+    @property
+    def _is_dehazed(self) -> bool:
+        return self.vendor is not None and self.facts.level in self.vendor.dehazed_levels
+
+    @property
+    def converted_to(self) -> str:
+        """The units of the labelled values, or "" if they are the product's own quantity."""
+        stated = self.facts.converted_to
+        if stated == _HAZE_RESTORED:
+            return "reflectance"
+        return "" if stated == "reflectance" and self._is_dehazed else stated
+
+    def facts_in(self, units: str) -> Facts:
+        """The facts of the band once it is converted."""
+        if units == "reflectance" and self._is_dehazed:
+            return replace(self.facts, converted_to=_HAZE_RESTORED)
+        return replace(self.facts, converted_to="" if units == "counts" else units)
+
     def check_convertible(self) -> None:
         """Raise InputError if the values were changed, and no unit has been stated since."""
         terms = self.terms
@@ -77,7 +102,7 @@ class Radiometry:
     def line_to(self, units: str) -> Line:
         """From the samples as they are now. Raises InputError if something is missing."""
         to_labelled = self.band.scale, self.band.offset
-        now = self.facts.converted_to
+        now = self.converted_to
         if now == units:
             return to_labelled
         labelled = self.from_counts(now) if now else self.terms.delivered
@@ -114,13 +139,14 @@ class Radiometry:
 
     def _reflectance(self) -> Line:
         terms, facts = self.terms, self.facts
-        if terms.reflectance:
+        if terms.reflectance and not self._is_dehazed:
             return terms.reflectance
         at_zenith, lacking = terms.reflectance_at_zenith, []
-        if at_zenith is None and self.vendor and not self.vendor.has_irradiance:
+        irradiance = self.solar_irradiance or 0
+        if at_zenith is None and not irradiance and self.vendor and not self.vendor.has_irradiance:
             lacking.append("irradiance")
         elif at_zenith is None:
-            radiance, irradiance = self._radiance("reflectance"), terms.solar_irradiance or 0
+            radiance = self._radiance("reflectance")
             if irradiance > 0 and facts.time:
                 factor = math.pi * sun_distance(facts.time) ** 2 / irradiance
                 at_zenith = chained(radiance, (factor, 0))

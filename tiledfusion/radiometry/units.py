@@ -43,7 +43,7 @@ def to_units(image: ImageOrPath, units: str, *, dtype: Any = None) -> xr.DataArr
         converted already. Each date of a cube is converted with its own gains and sun.
     units
         "radiance" (W m-2 sr-1 um-1), "reflectance" (at the top of the atmosphere, unless the
-        product is reflectance already) or "counts".
+        product is surface reflectance) or "counts".
     dtype
         By default float32, with NaN for nodata. Radiance and reflectance are scaled to fit an
         integer type: the coordinates ``scale`` and ``offset`` say how, and `write` stores them.
@@ -86,7 +86,7 @@ def _converted(raster: Raster, units: str, dtype: Any) -> xr.DataArray:
     storage = Storage.of("float32" if dtype is None else dtype, None, may_have_gaps=True)
     if units == "counts" and dtype is None and set(lines) == {IDENTITY}:
         return raster.array
-    is_converted = all(band.facts.converted_to == units for band in bands)
+    is_converted = all(band.converted_to == units for band in bands)
     is_stored_so = storage.dtype.kind != "f" or set(lines) == {IDENTITY}
     if is_converted and is_stored_so and storage.dtype == raster.data.dtype:
         return raster.array
@@ -159,7 +159,7 @@ def _label(source: Radiometry, units: str, line: Line, packing: Line) -> BandInf
     if units == "counts":
         packing = terms.delivered
         unit = REFLECTANCE_UNIT if terms.reflectance else RADIANCE_UNIT if terms.radiance else ""
-    elif source.facts.family == "Maxar" and terms.solar_irradiance is None:
+    elif source.facts.family == "Maxar" and source.solar_irradiance is None:
         notify(
             f"The radiance lacks Maxar's adjustment of gain and offset, because tiledfusion has "
             f"none for the satellite {source.facts.satellite!r}."
@@ -172,8 +172,7 @@ def _label(source: Radiometry, units: str, line: Line, packing: Line) -> BandInf
         unit=unit,
         saturation=None if saturation is None else saturation * line[0] + line[1],
     )
-    facts = replace(source.facts, converted_to="" if units == "counts" else units)
-    return with_facts([band], facts)[0]
+    return with_facts([band], source.facts_in(units))[0]
 
 
 def _convert(

@@ -387,4 +387,5 @@ VENDOR = Vendor(
         "time": "the centre's TIME",
     },
     levels_without_radiance={"DISPLAY": FOR_DISPLAY, "SEAMLESS": FOR_DISPLAY},
+    dehazed_levels=("REFLECTANCE",),  # corrected for Rayleigh scattering
 )

@@ -33,6 +33,10 @@ _OLI = {
     7: "swir2",
     _PAN: "pan",
 }
+# W m-2 um-1, the figures commonly published for ETM+. Older MTL files have no reflectance gains.
+_ETM_IRRADIANCES = dict(
+    zip(_ETM.values(), (1997, 1812, 1533, 1039, 230.8, 84.9, 1362), strict=True)
+)
 _BAND_FILE = re.compile(r"(.*_|)B0?([1-8])\.TIFF?", re.I)
 _METADATA_FILE = re.compile(r"(.*)MTL\.(TXT|XML|JSON)", re.I)
 # USGS's names start as LC08 or LE7, and those of repacked scenes as LS08.
@@ -336,9 +340,11 @@ VENDOR = Vendor(
         "gain": "RADIANCE_MULT and RADIANCE_ADD",
         "irradiance": "REFLECTANCE_MULT and REFLECTANCE_ADD",
         "sun": "SUN_ELEVATION",
+        "time": "DATE_ACQUIRED",
     },
     levels_without_radiance={
         "L2": "is surface reflectance, which cannot be turned back into radiance"
     },
     has_irradiance=False,
+    irradiances={"LANDSAT_7": _ETM_IRRADIANCES},
 )

@@ -11,7 +11,7 @@ from tiledfusion.geometry.window import Window
 from tiledfusion.readers.rasters.source import Source, mosaic
 from tiledfusion.readers.vendors import maxar_grid
 from tiledfusion.readers.vendors.delivery import Member
-from tiledfusion.readers.vendors.maxar_tables import published
+from tiledfusion.readers.vendors.maxar_tables import LEGION_IRRADIANCES, published
 from tiledfusion.readers.vendors.metadata import (
     Fields,
     Record,
@@ -290,6 +290,7 @@ VENDOR = Vendor(
         "sun": "meanSunEl",
         "time": "firstLineTime",
     },
+    irradiances=LEGION_IRRADIANCES,
     levels_without_radiance={
         "DRA": FOR_DISPLAY,
         "STRETCHED": FOR_DISPLAY,

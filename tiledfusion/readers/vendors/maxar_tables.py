@@ -61,6 +61,21 @@ _BY_SATELLITE = {
     },
 }
 
+# From the vendor's Legion radiometric parameters, as eoreader 0.24.4 lists them. Legion needs no
+# further gain or offset.
+_LEGION_BANDS = ("pan", "coastal", "blue", "green", "yellow", "red", "rededge1", "rededge2", "nir")
+LEGION_IRRADIANCES = {
+    satellite: dict(zip(_LEGION_BANDS, figures, strict=True))
+    for satellite, figures in {
+        "LG01": (1627.67, 1756.81, 2020.76, 1877.81, 1750.53, 1551.61, 1413.87, 1298.43, 1047.56),
+        "LG02": (1630.91, 1748.18, 2021.5, 1878.49, 1745.87, 1552.11, 1411.14, 1292.68, 1050.0),
+        "LG03": (1623.64, 1718.27, 2018.54, 1881.41, 1742.25, 1555.48, 1402.39, 1289.07, 1048.38),
+        "LG04": (1637.37, 1717.93, 2018.63, 1881.47, 1742.44, 1555.65, 1402.63, 1289.28, 1048.57),
+        "LG05": (1631.07, 1750.88, 2016.17, 1882.63, 1752.0, 1550.1, 1394.52, 1284.2, 1042.52),
+        "LG06": (1621.88, 1735.67, 2018.04, 1881.07, 1740.18, 1554.65, 1399.35, 1289.08, 1046.85),
+    }.items()
+}
+
 
 def published(satellite: str, band: str) -> Published | None:
     """The figures for a `satId` and a band's name, if the data sheet has them."""

@@ -23,7 +23,11 @@ class Vendor:
     keys: Mapping[str, str] = field(default_factory=dict)
     # By the start of the level's name: the rest of a sentence that begins with the product.
     levels_without_radiance: Mapping[str, str] = field(default_factory=dict)
-    has_irradiance: bool = True  # if not, reflectance needs `BandTerms.reflectance_at_zenith`
+    has_irradiance: bool = True  # if not, its metadata gives `BandTerms.reflectance_at_zenith`
+    # W m-2 um-1 by satellite and band, for products whose own terms lack the solar irradiance.
+    irradiances: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    # Levels whose reflectance has some of the air's light taken out, which their radiance restores.
+    dehazed_levels: tuple[str, ...] = ()
 
 
 def file_by_file(
