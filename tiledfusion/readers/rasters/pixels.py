@@ -2,7 +2,6 @@
 
 import math
 import os
-import re
 import socket
 import threading
 import time
@@ -27,6 +26,7 @@ from tiledfusion.files import digest
 from tiledfusion.geometry.tiles import Cuts
 from tiledfusion.geometry.window import Window
 from tiledfusion.readers.gdal_io import libgdal, vsi_plugin
+from tiledfusion.readers.gdal_io.archive_member import DamagedFile
 from tiledfusion.readers.gdal_io.names import (
     address_in,
     is_archived,
@@ -35,6 +35,8 @@ from tiledfusion.readers.gdal_io.names import (
     local_file_in,
 )
 from tiledfusion.readers.rasters import kept_chunks
+from tiledfusion.readers.rasters.jpeg_2000 import JPEG_2000
+from tiledfusion.readers.rasters.soundness import ChangedFile, OpenedFile
 from tiledfusion.redaction import redacted, redacted_about
 from tiledfusion.scene.float_nodata import matches_nodata
 from tiledfusion.storage.retries import StoreError, causes_of
@@ -42,7 +44,6 @@ from tiledfusion.storage.retries import StoreError, causes_of
 _CHUNK = 1024  # pixels a side, for one band
 _STRIP_SAMPLES = 1 << 23
 _RETRY_DELAYS = (0.1, 0.4, 1.5)  # seconds
-JPEG_2000 = re.compile(r"\.(jp2|j2k|ntf|nitf)($|\?)", re.I)  # which NITF mostly holds
 _ARCHIVE_CACHE = 64 << 20  # bytes
 _MAX_OPEN_MEMBERS = 8  # in each thread
 
@@ -100,6 +101,14 @@ def shown_cause(error: Exception, name: str) -> Exception | None:
     return error if redacted(name) == name else None
 
 
+@contextmanager
+def _naming_damage(name: str) -> Iterator[None]:
+    try:
+        yield
+    except DamagedFile as error:
+        raise RunError(f"Cannot read {name}: {error}. Get it again.") from None
+
+
 @lru_cache(maxsize=1024)
 def _forget_other_versions(addresses: tuple[str, ...], versions: str) -> None:
     """Once in each process: a worker may have cached an earlier file of the same address."""
@@ -126,13 +135,19 @@ class Piece:
     given_path: str = ""  # before it was made absolute
     is_relayed: bool = False
     most_reduction: int = 1  # of its coarsest level that cannot be out of date
+    watched: tuple[OpenedFile, ...] = ()  # the file, and a VRT's sources
 
     @property
     def is_slow_to_decode(self) -> bool:
         return JPEG_2000.search(self.path) is not None
 
     @contextmanager
-    def _opened(self) -> Iterator[DatasetReader]:
+    def _opened(self, window: Window) -> Iterator[DatasetReader]:
+        """To read `window` of the file, whose bytes are checked for damage."""
+        for file in self.watched:
+            if file.local_path and os.access(file.local_path, os.R_OK):  # or GDAL says why not
+                with _naming_damage(file.name):
+                    file.check_local(window if file.name == self.path else None)
         if self.addresses:
             _forget_other_versions(self.addresses, self.versions)
         with reading(self.path, self.drivers, self.is_relayed, self.versions) as visit:
@@ -142,6 +157,12 @@ class Piece:
             ):  # closing the file frees GDAL's cache of its blocks
                 with open_quietly(name, self.drivers) as dataset:
                     yield dataset
+                    for file in self.watched:
+                        if visit and file.name == self.path:
+                            file.check_relayed(visit, window, math.prod(self.window.shape))
+                        elif file.address and not visit:
+                            with _naming_damage(file.name):
+                                file.check_fetched()
                 return
             # Reopening a deflated member would mean inflating it from the start.
             handles = _open_archive_members.__dict__
@@ -155,7 +176,7 @@ class Piece:
     def read_once(self, window: Window, out: NDArray, to_nan: bool) -> None:
         ranges = tuple((part.start, part.stop) for part in window.within(self.window))
         shape = out.shape[1:]  # smaller than the window's, for a reduced level
-        with self._opened() as dataset:
+        with self._opened(Window(*(range(*ends) for ends in ranges))) as dataset:
             dataset.read(self.indexes, window=ranges, out=out)
             if self.nodata is not None:
                 self._mark_nodata(out, np.dtype(dataset.dtypes[self.indexes[0] - 1]), to_nan)
@@ -177,7 +198,17 @@ class Piece:
     def read(self, window: Window, out: NDArray, to_nan: bool) -> None:
         for delay in (*_RETRY_DELAYS, None):
             try:
-                return self.read_once(window, out, to_nan)
+                try:
+                    with _naming_damage(self.path):
+                        return self.read_once(window, out, to_nan)
+                finally:  # a change is the cause of any other fault
+                    for file in self.watched:
+                        file.check_unchanged()
+            except ChangedFile as error:
+                raise RunError(
+                    f"{error} has changed since it was opened, so the result would mix two "
+                    "versions. Start again once it is final."
+                ) from None
             except StoreError as error:  # it has had its retries
                 raise RunError(f"Cannot read {self.path}: {error}.") from None
             except (RasterioError, OSError) as error:

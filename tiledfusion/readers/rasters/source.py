@@ -24,8 +24,8 @@ from tiledfusion.readers.gdal_io.names import (
     made_absolute,
 )
 from tiledfusion.readers.rasters.alpha import find_mask_band
+from tiledfusion.readers.rasters.jpeg_2000 import JPEG_2000
 from tiledfusion.readers.rasters.pixels import (
-    JPEG_2000,
     Mosaic,
     Piece,
     cause_of,
@@ -33,7 +33,8 @@ from tiledfusion.readers.rasters.pixels import (
     reading,
     shown_cause,
 )
-from tiledfusion.readers.rasters.versions import file_stamp, versions_of
+from tiledfusion.readers.rasters.soundness import OpenedFile
+from tiledfusion.readers.rasters.versions import address_to_ask, file_stamp, versions_of
 from tiledfusion.redaction import redacted
 from tiledfusion.scene.bands import RGB, BandInfo, band_coordinates, encoded_tags
 from tiledfusion.scene.georeferencing import with_band_models, with_grid
@@ -49,6 +50,9 @@ IS_READ_DIFFERENTLY = "tiledfusion_read_differently"
 _TILE_DRIVERS = ("GTiff", "JP2OpenJPEG", "JP2KAK", "JP2ECW", "NITF")
 _BAND_TAG_DOMAINS = ("", "IMAGERY")  # GDAL keeps wavelengths in the second
 _LONGEST_NAME = 4096
+# Of a VRT. Each is checked at every read, whether or not it lies under that window.
+_MOST_WATCHED_ON_DISK, _MOST_WATCHED_REMOTE = 64, 9
+_SIDECARS_OF_VIEWERS = (".aux.xml", ".ovr")  # they may be written during a run
 _USUAL_JPEG_2000_REDUCTION = 32  # the standard's encoders make five levels
 
 
@@ -230,6 +234,21 @@ def _most_reduction(dataset: DatasetReader, files: Sequence[str]) -> int:
     return max(dataset.overviews(1), default=1)
 
 
+def _watched(
+    files: Sequence[str], versions: Sequence[tuple], is_relayed: bool
+) -> tuple[OpenedFile, ...]:
+    """`versions` has one for each file, or none."""
+    remote = [
+        OpenedFile(name, version, address=address)
+        for name, version in zip(files, versions, strict=False)
+        if version and (address := address_to_ask(name, is_relayed))
+    ]
+    names = files if len(files) <= _MOST_WATCHED_ON_DISK else files[:1]
+    images = [name for name in names if not name.lower().endswith(_SIDECARS_OF_VIEWERS)]
+    on_disk = filter(None, map(OpenedFile.on_disk, images))
+    return (*on_disk, *(remote if len(remote) <= _MOST_WATCHED_REMOTE else remote[:1]))
+
+
 def _describe(
     dataset: DatasetReader,
     path: str,
@@ -265,6 +284,7 @@ def _describe(
         addresses=tuple(dict.fromkeys(filter(None, map(address_in, fetched_by_gdal)))),
         is_relayed=bool(visit),
         most_reduction=_most_reduction(dataset, files),
+        watched=_watched(files if dataset.driver == "VRT" else files[:1], versions, bool(visit)),
     )
     # One piece, unless the bands differ in nodata or type, as a VRT's may.
     nodata_of_all, dtypes_of_all = dataset.nodatavals, dataset.dtypes

@@ -58,7 +58,7 @@ def _remote_versions(addresses: list[str]) -> dict[str, tuple]:
     return dict(zip(addresses, versions, strict=True))
 
 
-def _address_to_ask(name: str, is_relayed: bool) -> str | None:
+def address_to_ask(name: str, is_relayed: bool) -> str | None:
     """A URL for `storage/`, or a /vsi name for GDAL."""
     link = link_in(name)
     return link.url if link and (is_relayed or vsi_plugin.is_reachable(name)) else address_in(name)
@@ -66,7 +66,7 @@ def _address_to_ask(name: str, is_relayed: bool) -> str | None:
 
 def versions_of(names: Iterable[str], is_relayed: bool = False) -> tuple[tuple, ...]:
     """For each name, facts that change when its file does. They hold nothing of the name."""
-    addresses = {name: _address_to_ask(name, is_relayed) for name in names}
+    addresses = {name: address_to_ask(name, is_relayed) for name in names}
     of_address = _remote_versions(list({address for address in addresses.values() if address}))
     for address, version in of_address.items():
         if version and version[1] is None:

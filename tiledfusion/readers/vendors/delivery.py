@@ -1,5 +1,6 @@
 """The files of a delivery, in a folder or an archive. Nothing in it is trusted."""
 
+import gzip
 import os
 import posixpath
 import tarfile
@@ -96,7 +97,11 @@ class Delivery:
     @cached_property
     def _tar_entries(self) -> dict[str, tarfile.TarInfo]:
         with self._open() as packed, tarfile.open(fileobj=packed) as tar:
-            return {entry.name: entry for entry in tar if entry.isfile()}
+            entries = {entry.name: entry for entry in tar if entry.isfile()}
+            # Listing has inflated nearly all of it. The checksum is compared at the very end.
+            while isinstance(tar.fileobj, gzip.GzipFile) and tar.fileobj.read(1 << 20):
+                pass
+            return entries
 
     @cached_property
     def members(self) -> list["Member"]:
