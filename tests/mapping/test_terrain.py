@@ -182,7 +182,7 @@ def test_bad_input(tmp_path):
         ({"dem": dem, "bounds": (10, 50, 10.1, 50.1)}, "does not cover the scene"),
         ({"dem": empty}, "only nodata"),
         ({"dem": save(tmp_path / "bare.tif", np.ones((9, 9)), crs=None)}, "not on a map"),
-        ({"dem": tmp_path}, "is a folder"),
+        ({"dem": []}, "list of one or more"),
         ({"dem": tmp_path / "absent.tif"}, "DEM cannot be used.*does not exist"),
         ({"dem": dem, "height": 3}, "not both"),
         ({"dem": dem, "geoid": dem}, "outside -150 to 150"),

@@ -5,6 +5,9 @@ from typing import Any
 
 import click
 
+from tiledfusion.cli import shell_patterns
+from tiledfusion.errors import InputError
+
 
 class HeadedOption(click.Option):
     def __init__(self, *arguments: Any, heading: str | None, **keywords: Any) -> None:
@@ -24,6 +27,23 @@ class Command(click.Command):
     ) -> None:
         super().__init__(*arguments, **keywords)
         self.headings, self.examples = headings or {}, examples
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        takes_dem = any(option.name == "dem" for option in self.params)
+        ctx.meta["after_dem"] = files = shell_patterns.after_dem(args) if takes_dem else []
+        if files and shell_patterns.are_tiles(files):
+            raise InputError(shell_patterns.advice_for(files))
+        return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except InputError as error:
+            files = ctx.meta["after_dem"] if "dem" in ctx.params else []
+            # If they are all the inputs, the options merely came first.
+            if not files or len(ctx.params.get("inputs", ())) < len(files):
+                raise
+            raise InputError(f"{error} {shell_patterns.advice_for(files)}") from error
 
     def sections(self, ctx: click.Context) -> dict[str, list[click.Option]]:
         """The options by heading. The command's headings come first, then the options' own."""

@@ -34,6 +34,8 @@ def _click_option(name: str, declaration: Declaration, rewording: dict[str, str]
         keywords["default"] = declaration.default
     if keywords.get("type") is text_forms.PAIR:  # repeatable, and gathered in a dict
         keywords |= {"multiple": True, "callback": lambda _context, _option, pairs: dict(pairs)}
+    elif keywords.get("multiple"):
+        keywords["callback"] = lambda _context, _option, values: values or None
     return click.option(*flags, cls=HeadedOption, heading=declaration.heading, **keywords)
 
 

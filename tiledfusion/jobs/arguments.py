@@ -134,6 +134,16 @@ def heights(option: str, value: Any) -> Any:
     return value
 
 
+def dem(option: str, value: Any) -> Any:
+    """One source, or a tuple of several."""
+    if not isinstance(value, list | tuple):
+        return heights(option, value)
+    if not value:
+        raise InputError(f"{option} is an empty list. Give at least one raster, or None.")
+    sources = tuple(heights(option, item) for item in value)
+    return sources if len(sources) > 1 else sources[0]
+
+
 def units(option: str, value: str) -> str:
     from tiledfusion.radiometry.units import UNITS
 

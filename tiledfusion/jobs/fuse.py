@@ -19,6 +19,7 @@ from tiledfusion.jobs.request import Request
 from tiledfusion.jobs.scheduling import running_on
 from tiledfusion.mapping.area.area import Aoi
 from tiledfusion.mapping.terrain.height_raster import HeightSource
+from tiledfusion.mapping.terrain.sources import Dem
 from tiledfusion.picture.limits import Limits
 from tiledfusion.writers.destination import check_is_no_folder_name, clear_beside_link, target_of
 from tiledfusion.writers.format_choice import Format
@@ -42,7 +43,7 @@ def fuse(
     acquisition: int | str | None = None,
     window: WindowLike | None = None,
     ortho: bool = False,
-    dem: HeightSource | None = None,
+    dem: Dem | None = None,
     height: float | None = None,
     geoid: HeightSource | None = None,
     crs: Any = None,

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from tiledfusion.mapping.ground.frames import Bounds
     from tiledfusion.mapping.ortho.map_grid import PixelSize
     from tiledfusion.mapping.terrain.height_raster import HeightSource
+    from tiledfusion.mapping.terrain.sources import Dem
     from tiledfusion.picture.tone_curve import Curve
     from tiledfusion.writers.workspace.store import Location
 
@@ -155,10 +156,12 @@ class Options:
         "--resolution each imply it.",
         default=False,
     )
-    dem: HeightSource | None = _map(
-        "The terrain's heights: a raster in any CRS. Without one, the ground is taken as flat.",
-        metavar="FILE",
-        read=arguments.heights,
+    dem: Dem | None = _map(
+        "The terrain's heights: a raster in any CRS, or a folder of tiles. Repeat it for several: "
+        "the first that has a height wins. Without one, the ground is taken as flat.",
+        metavar="FILE|FOLDER",
+        multiple=True,
+        read=arguments.dem,
     )
     height: float | None = _map(
         "In place of a DEM, flat ground at this height, above the ellipsoid unless --geoid says "

@@ -35,7 +35,8 @@ def orthorectify(
         From `pansharpen`, or any array, Dataset, cube or file with RPCs, GCPs or a map grid.
         One with both a map grid and RPCs is placed by its RPCs only if given heights.
     dem
-        The terrain: a raster's path, or a DataArray, in any CRS.
+        The terrain: a raster's path, a folder of tiles or a DataArray, in any CRS. In a list of
+        these, the first that has a height wins.
     height
         In place of a DEM, one height for all, in metres. By default the product's own.
     geoid

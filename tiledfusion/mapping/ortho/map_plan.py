@@ -1,14 +1,13 @@
 """All that is settled, and checked, before an image is put on a map."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from affine import Affine
 
-from tiledfusion.errors import InputError, TiledFusionWarning, notify
+from tiledfusion.errors import InputError, notices_to, notify
 from tiledfusion.geometry.grid import Grid, compose, is_rotated
 from tiledfusion.geometry.window import Window
 from tiledfusion.mapping.ground.frames import (
@@ -25,6 +24,7 @@ from tiledfusion.mapping.ortho.extent import extent, extent_on_terrain
 from tiledfusion.mapping.ortho.map_grid import PixelSize
 from tiledfusion.mapping.ortho.positions import TOLERANCE, Locator
 from tiledfusion.mapping.ortho.tile_sources import Needs
+from tiledfusion.mapping.terrain.sources import HeightSources
 from tiledfusion.mapping.terrain.terrain import Terrain
 
 _INTERPOLATED_UP_TO = 1.25  # image pixels a map pixel; a coarser map is averaged
@@ -152,6 +152,11 @@ def _placement_for(source: Grid, dem: Any, height: Any, geoid: Any) -> Placement
             f"The image {state} and has no RPCs, so a DEM, height or geoid cannot correct it. "
             "Leave them out, or start from a sensor-level product."
         )
+    if placement.model == "map" and source.rpcs:
+        notify(
+            "The image has RPCs beside its map grid, as an ortho-ready product has. Without a DEM "
+            "no terrain is corrected, and the map no longer has the RPCs to do so. Give --dem."
+        )
     return placement
 
 
@@ -230,8 +235,9 @@ def _terrain_for(
     rpcs = placement.grid.rpcs
     assert rpcs is not None
     heights = (rpcs.height_off - rpcs.height_scale, rpcs.height_off + rpcs.height_scale)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", TiledFusionWarning)  # the last survey gives the notices
+    if options["dem"] is not None:
+        options = options | {"dem": HeightSources(options["dem"], "DEM", heights)}
+    with notices_to(lambda *_: None):  # the last survey gives the notices
         for _ in range(_TERRAIN_ROUNDS):
             lowest, highest = under(heights).height_range
             if heights[0] <= lowest and highest <= heights[1]:

@@ -6,32 +6,21 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import pyproj
 from numpy.typing import NDArray
 
 from tiledfusion.errors import InputError, notify
 from tiledfusion.geometry.window import Window
 from tiledfusion.mapping.terrain.height_raster import HeightRaster
+from tiledfusion.mapping.terrain.meaning import HeightRange, beyond
+from tiledfusion.mapping.terrain.posts import MARGIN, Bounds, described, lattice, missed, span
 from tiledfusion.mapping.terrain.voids import RELAXATIONS, bilinear, enlarged, filled, relaxed
-
-Bounds = tuple[float, float, float, float]  # west, south, east, north in degrees
+from tiledfusion.scene.limits import check_size
 
 _MOST_CELLS = 240 * 240  # in the summary, which travels to every worker
 _READ_SIDE = 1024  # posts
-_MARGIN = 2  # posts round the bounds
-_LATTICE = 65  # points a side, at which the bounds are compared with the raster
 _NOTICEABLE = 0.01  # of the ground
-
-
-def _lattice(bounds: Bounds) -> tuple[NDArray, NDArray]:
-    west, south, east, north = bounds
-    east += 360 * (east < west)
-    lon, lat = np.meshgrid(np.linspace(west, east, _LATTICE), np.linspace(south, north, _LATTICE))
-    return lon, lat
-
-
-def _span(positions: NDArray, margin: int = 0) -> range:
-    return range(math.floor(positions.min()) - margin, math.floor(positions.max()) + 2 + margin)
+# RPCs are fitted over a coarse model's heights, which misses peaks and pits by about this much.
+_FAR = 150.0  # metres
 
 
 def _holds(window: Window, row: NDArray, column: NDArray) -> NDArray[np.bool_]:
@@ -58,7 +47,7 @@ class _HeightScan:
         self.lows, self.highs = np.full(cells, np.inf), np.full(cells, -np.inf)
         self.lowest, self.highest, self.implausible = math.inf, -math.inf, 0
         self.hash = hashlib.sha256()
-        for copy in raster.copies():
+        for copy in raster.posts.copies():
             for block in _blocks(window.overlap(copy)):
                 self._add(raster.read(block), block.within(window), plausible)
 
@@ -110,21 +99,20 @@ class Surface:
 
     @classmethod
     def of(cls, raster: HeightRaster, bounds: Bounds, plausible: tuple[float, float]) -> "Surface":
-        lon, lat = _lattice(bounds)
+        lon, lat = lattice(bounds)
         middle = float(lon.mean())
-        rows, columns = raster.posts_at(lon, lat, middle)
-        ground = "longitude {0:.4f} to {2:.4f}, latitude {1:.4f} to {3:.4f}".format(*bounds)
-        missed = InputError(f"{raster.label} does not cover the scene, which lies at {ground}.")
+        rows, columns = raster.posts.at(lon, lat, middle)
         if not np.isfinite(rows + columns).all():
-            raise missed
-        window = Window(_span(rows, _MARGIN), _span(columns, _MARGIN))
-        if not any(all(window.overlap(copy)) for copy in raster.copies()):
-            raise missed
+            raise missed(raster.label, bounds)
+        window = Window(span(rows, MARGIN), span(columns, MARGIN))
+        if not any(all(window.overlap(copy)) for copy in raster.posts.copies()):
+            raise missed(raster.label, bounds)
+        check_size((1, *window.shape), f"{raster.label}, under the scene,")
         scan = _HeightScan(raster, window, plausible)
         if not scan.counts.any():
             raise InputError(
                 f"{raster.label} has only nodata, or values outside {plausible[0]:g} to "
-                f"{plausible[1]:g} m, where the scene lies: {ground}."
+                f"{plausible[1]:g} m, where the scene lies: {described(bounds)}."
             )
         if scan.implausible:
             notify(
@@ -133,9 +121,11 @@ class Surface:
             )
         means = scan.means()
         row, column = np.rint(rows).astype(int), np.rint(columns).astype(int)
-        is_inside = np.any([_holds(copy, row, column) for copy in raster.copies()], axis=0)
+        is_inside = np.any([_holds(copy, row, column) for copy in raster.posts.copies()], axis=0)
         cell = (row - window[0].start) // scan.factor, (column - window[1].start) // scan.factor
-        scan.hash.update(repr((tuple(window), tuple(raster.transform), raster.crs)).encode())
+        scan.hash.update(
+            repr((tuple(window), tuple(raster.posts.transform), raster.posts.crs)).encode()
+        )
         return cls(
             raster=raster if scan.factor > 1 else raster.without_pixels(),
             window=window,
@@ -145,7 +135,7 @@ class Surface:
             factor=scan.factor,
             extremes=(scan.lowest, scan.highest),
             cell_extremes=scan.cell_extremes(window.shape),
-            spacing=_spacing(raster, middle, float(lat.mean())),
+            spacing=raster.posts.spacing(middle, float(lat.mean())),
             uncovered=float(np.mean(~is_inside)),
             void=float(np.mean(is_inside & np.isnan(means[cell]))),
             contents=scan.hash.hexdigest()[:32],
@@ -164,9 +154,22 @@ class Surface:
                 "scene. They are filled in from the heights around, which suits water best."
             )
 
+    def report_misfit(self, expected: HeightRange, geoid_height: float) -> None:
+        """`expected` is the range of the scene's RPCs."""
+        metres = self.summary + geoid_height
+        is_far = beyond(expected, metres) > _FAR
+        if is_far.mean() > _NOTICEABLE:
+            notify(
+                f"{self.raster.label} puts {is_far.mean():.0%} of the ground at about "
+                f"{np.median(metres[is_far]):.0f} m, far outside the heights that the RPCs were "
+                f"made for: {expected[0]:.0f} to {expected[1]:.0f} m. If it is wrong, the map is "
+                "misplaced. State its unit (gdal_edit -units ft), or the value of its gaps "
+                "(gdal_edit -a_nodata 0)."
+            )
+
     def at(self, lon: NDArray, lat: NDArray) -> NDArray[np.float64]:
         """Metres, bilinear between the posts. Beyond the bounds, those at their edge."""
-        rows, columns = self.raster.posts_at(lon, lat, self.middle_lon)
+        rows, columns = self.raster.posts.at(lon, lat, self.middle_lon)
         is_placed = np.isfinite(rows) & np.isfinite(columns)
         rows, columns = (
             np.clip(positions[is_placed] - axis.start, 0, len(axis) - 1)
@@ -179,11 +182,11 @@ class Surface:
 
     def extremes_within(self, lon: NDArray, lat: NDArray) -> NDArray:
         """(lowest or highest, ...): limits to the heights in areas given as (corner, ...)."""
-        posts = np.nan_to_num(self.raster.posts_at(lon, lat, self.middle_lon), posinf=0, neginf=0)
+        posts = np.nan_to_num(self.raster.posts.at(lon, lat, self.middle_lon), posinf=0, neginf=0)
         limits, starts = self.cell_extremes, []
-        for axis, (along, span) in enumerate(zip(posts, self.window, strict=True), start=1):
+        for axis, (along, extent) in enumerate(zip(posts, self.window, strict=True), start=1):
             first, last = (
-                np.clip(end - span.start, 0, len(span) - 1).astype(int) // self.factor
+                np.clip(end - extent.start, 0, len(extent) - 1).astype(int) // self.factor
                 for end in (along.min(axis=0), along.max(axis=0) + 1)
             )
             # Each cell takes in those after it, as far as the largest area reaches.
@@ -198,7 +201,7 @@ class Surface:
         """Positions count from the window's corner."""
         if self.factor == 1:
             return bilinear(self.summary, rows, columns)
-        near = Window(_span(rows), _span(columns))
+        near = Window(span(rows), span(columns))
         if math.prod(near.shape) <= 4 * _READ_SIDE**2:
             return bilinear(self._posts(near), rows - near.rows.start, columns - near.columns.start)
         # Points far apart on a fine DEM: all that lies between them may not fit in memory.
@@ -225,13 +228,3 @@ class Surface:
         metres[surveyed.within(wanted)] = self.raster.read(surveyed)
         metres[(metres < self.plausible[0]) | (metres > self.plausible[1])] = np.nan
         return metres
-
-
-def _spacing(raster: HeightRaster, lon: float, lat: float) -> float:
-    step = 10.0  # metres
-    lons, lats, _ = pyproj.Geod(ellps="WGS84").fwd(
-        [lon] * 3, [lat] * 3, [0, 0, 90], [0, step, step]
-    )
-    positions = np.array(raster.posts_at(np.array(lons), np.array(lats), lon))
-    posts_a_step = np.hypot(*(positions[:, 1:] - positions[:, :1]).T)
-    return float(step / posts_a_step.max())

@@ -9,8 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from tiledfusion.errors import InputError, notify
-from tiledfusion.mapping.terrain.height_raster import HeightRaster, HeightSource
-from tiledfusion.mapping.terrain.heights import Bounds, Surface
+from tiledfusion.mapping.terrain.height_raster import HeightSource
+from tiledfusion.mapping.terrain.heights import Surface
+from tiledfusion.mapping.terrain.joining import joined
+from tiledfusion.mapping.terrain.posts import Bounds
+from tiledfusion.mapping.terrain.sources import Dem, HeightSources
 
 # By NGA and NASA, in the public domain. tools/make_geoid.py makes the file.
 _EGM96 = Path(__file__).with_name("egm96.tif")
@@ -28,6 +31,11 @@ def _checked_height(height: Any) -> float:
     return metres
 
 
+def _geoid_surface(geoid: HeightSource, bounds: Bounds) -> Surface:
+    grids = HeightSources(geoid, "geoid")
+    return Surface.of(joined(grids.under(bounds), grids.label, bounds, _GEOIDS), bounds, _GEOIDS)
+
+
 def _geoid_over(
     bounds: Bounds, geoid: HeightSource | None, by_default: bool
 ) -> tuple[Surface | None, str]:
@@ -36,8 +44,8 @@ def _geoid_over(
     if word == "none" or (word == "auto" and not by_default):
         return None, "none"
     if geoid is None or word in ("auto", "egm96"):
-        return Surface.of(HeightRaster.open(_EGM96, "geoid"), bounds, _GEOIDS), "egm96"
-    surface = Surface.of(HeightRaster.open(geoid, "geoid"), bounds, _GEOIDS)
+        return _geoid_surface(_EGM96, bounds), "egm96"
+    surface = _geoid_surface(geoid, bounds)
     surface.report_gaps()
     return surface, _name_of(surface)
 
@@ -60,7 +68,7 @@ class Terrain:
     @classmethod
     def of(
         cls,
-        dem: HeightSource | None = None,
+        dem: Dem | HeightSources | None = None,
         height: float | None = None,
         geoid: HeightSource | None = "auto",
         *,
@@ -76,10 +84,8 @@ class Terrain:
         if dem is not None and height is not None:
             raise InputError("Give a DEM (--dem) or one height for all (--height), not both.")
         if dem is not None:
-            raster = HeightRaster.open(dem, "DEM")
-            surface = Surface.of(raster, bounds, _LAND)
-            surface.report_gaps()
-            return cls(surface, 0.0, *_geoid_over(bounds, geoid, not raster.is_ellipsoidal))
+            sources = dem if isinstance(dem, HeightSources) else HeightSources(dem, "DEM")
+            return cls._of_dem(sources, geoid, bounds)
         if height is not None:
             return cls(None, _checked_height(height), *_geoid_over(bounds, geoid, False))
         if _geoid_over(bounds, geoid, False)[0] is not None:
@@ -90,6 +96,17 @@ class Terrain:
             "vertical, and by 6 m at 30°. Give --dem."
         )
         return cls(None, float(default_height), None, "none")
+
+    @classmethod
+    def _of_dem(cls, dem: HeightSources, geoid: HeightSource | None, bounds: Bounds) -> "Terrain":
+        rasters = dem.under(bounds)
+        is_ellipsoidal = all(raster.is_ellipsoidal for raster in rasters)
+        level, name = _geoid_over(bounds, geoid, not is_ellipsoidal)
+        surface = Surface.of(joined(rasters, dem.label, bounds, _LAND, level), bounds, _LAND)
+        surface.report_gaps()
+        if dem.expected:
+            surface.report_misfit(dem.expected, float(level.summary.mean()) if level else 0.0)
+        return cls(surface, 0.0, level, name)
 
     def heights(self, lon: ArrayLike, lat: ArrayLike) -> NDArray[np.float64]:
         """Metres above the ellipsoid, at these degrees. Beyond the bounds, those at their edge."""
