@@ -13,6 +13,7 @@ from affine import Affine
 from dask.base import tokenize
 from jobs.test_finishing import FLAGS, OPTIONS, save_view
 from support import scenes, views
+from support.server import serving
 
 import tiledfusion as tf
 from mapping.test_terrain import DEGREES, GEOID, LAT, LON, posts, save, slope, terrain
@@ -213,7 +214,7 @@ def test_the_datum_of_a_geotiff_1_0(tmp_path, key):
 
 def test_heights_far_from_the_rpcs_get_a_notice(tmp_path):
     heights = slope(*posts())
-    for wrong in (heights / FOOT, np.where(posts()[0] > 31.135, 0, heights)):
+    for wrong in (heights / FOOT, np.where(posts()[0] > 31.135, -99, heights), heights * 0):
         with pytest.warns(tf.TiledFusionWarning, match="far outside .* 200 to 450 m"):
             terrain(HeightSources(save(tmp_path / "dem.tif", wrong), "DEM", RPC_RANGE))
     assert_is_the_slope(
@@ -221,10 +222,23 @@ def test_heights_far_from_the_rpcs_get_a_notice(tmp_path):
     )
 
 
-def test_a_worldwide_array():
-    y, x = 90 - (np.arange(720_000) + 0.5) / 4000, (np.arange(1_440_000) + 0.5) / 4000 - 180
-    rows, columns = da.from_array(y[:, None], 20_000), da.from_array(x[None], 20_000)
-    world = xr.DataArray(slope(columns, rows), {"y": y, "x": x}).rio.write_crs(4326)
+def test_zeros_are_gaps_only_far_from_the_sea(tmp_path):
+    merged = save(tmp_path / "dem.tif", np.where(posts()[0] > 31.135, 0, 1920.0))
+    with pytest.warns(tf.TiledFusionWarning, match="exactly 0|no heights for"):
+        assert terrain(HeightSources(merged, "DEM", (1670, 2170))).height_range == (1920, 1920)
+    assert terrain(HeightSources(merged, "DEM", (100, 2170))).height_range == (0, 1920)
+
+
+def test_a_vrt_on_a_server(tmp_path):
+    vrt(tmp_path / "dem.vrt", quarters(tmp_path, metres=FOOT, units="ft"))
+    with serving(tmp_path) as host:
+        assert_is_the_slope(terrain(f"http://{host}/plain/dem.vrt"))
+
+
+def test_an_array_round_the_world():
+    y, x = 30 - (np.arange(200) + 0.5) / 4000, (np.arange(1_440_000) + 0.5) / 4000 - 180
+    heights = slope(da.from_array(x[None], 200_000), y[:, None])
+    world = xr.DataArray(heights, {"y": y, "x": x}).rio.write_crs(4326)
     assert_is_the_slope(terrain(world))
 
 

@@ -67,6 +67,7 @@ class HeightRaster:
     scale: float = 1.0  # with the offset, from stored numbers to metres
     offset: float = 0.0
     is_ellipsoidal: bool = False
+    zero_is_void: bool = False
 
     @classmethod
     def of_file(cls, file: Source, label: str, covered: list[Window] | None) -> "HeightRaster":
@@ -131,6 +132,8 @@ class HeightRaster:
                 with np.errstate(over="ignore"):
                     stored = self.pixels.read(part.moved(0, -copy.columns.start))[0]
                     metres[part.within(window)] = stored * self.scale + self.offset
+        if self.zero_is_void:
+            metres[metres == 0] = np.nan
         return metres
 
 

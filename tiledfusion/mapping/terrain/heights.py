@@ -46,6 +46,7 @@ class _HeightScan:
         self.sums, self.counts = np.zeros(cells), np.zeros(cells, np.int64)
         self.lows, self.highs = np.full(cells, np.inf), np.full(cells, -np.inf)
         self.lowest, self.highest, self.implausible = math.inf, -math.inf, 0
+        self.has_zeros = False
         self.hash = hashlib.sha256()
         for copy in raster.posts.copies():
             for block in _blocks(window.overlap(copy)):
@@ -56,6 +57,7 @@ class _HeightScan:
         self.implausible += int(np.count_nonzero(~is_known & ~np.isnan(metres)))
         self.lowest = min(self.lowest, float(metres.min(where=is_known, initial=math.inf)))
         self.highest = max(self.highest, float(metres.max(where=is_known, initial=-math.inf)))
+        self.has_zeros |= bool((metres == 0).any())
         known = np.where(is_known, metres, 0)
         self.hash.update(known.tobytes() + np.packbits(is_known).tobytes())
         (rows, tops), (columns, lefts) = (
@@ -95,6 +97,7 @@ class Surface:
     spacing: float  # metres between posts, along the denser axis
     uncovered: float  # the share of the bounds that lies beyond the raster
     void: float  # the share that lies in the raster's voids
+    has_zeros: bool
     contents: str  # a hash of the heights and their place
 
     @classmethod
@@ -138,6 +141,7 @@ class Surface:
             spacing=raster.posts.spacing(middle, float(lat.mean())),
             uncovered=float(np.mean(~is_inside)),
             void=float(np.mean(is_inside & np.isnan(means[cell]))),
+            has_zeros=scan.has_zeros,
             contents=scan.hash.hexdigest()[:32],
         )
 
@@ -154,6 +158,11 @@ class Surface:
                 "scene. They are filled in from the heights around, which suits water best."
             )
 
+    def is_filled_with_zeros(self, expected: HeightRange, geoid_height: float) -> bool:
+        """Whether it has zeros among other heights, in a scene whose RPCs rule out sea level."""
+        is_far = beyond(expected, geoid_height) > _FAR
+        return bool(is_far and self.has_zeros and self.extremes != (0, 0))
+
     def report_misfit(self, expected: HeightRange, geoid_height: float) -> None:
         """`expected` is the range of the scene's RPCs."""
         metres = self.summary + geoid_height
@@ -164,7 +173,7 @@ class Surface:
                 f"{np.median(metres[is_far]):.0f} m, far outside the heights that the RPCs were "
                 f"made for: {expected[0]:.0f} to {expected[1]:.0f} m. If it is wrong, the map is "
                 "misplaced. State its unit (gdal_edit -units ft), or the value of its gaps "
-                "(gdal_edit -a_nodata 0)."
+                "(-a_nodata)."
             )
 
     def at(self, lon: NDArray, lat: NDArray) -> NDArray[np.float64]:

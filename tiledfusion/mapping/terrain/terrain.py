@@ -1,7 +1,7 @@
 """The ground's height above the WGS 84 ellipsoid, which is what RPCs take."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -103,9 +103,17 @@ class Terrain:
         is_ellipsoidal = all(raster.is_ellipsoidal for raster in rasters)
         level, name = _geoid_over(bounds, geoid, not is_ellipsoidal)
         surface = Surface.of(joined(rasters, dem.label, bounds, _LAND, level), bounds, _LAND)
+        sea_level = float(level.summary.mean()) if level else 0.0
+        if dem.expected and surface.is_filled_with_zeros(dem.expected, sea_level):
+            notify(
+                f"{dem.label} has heights of exactly 0, where the RPCs rule out sea level. They "
+                "are taken as a mosaic's gaps, and filled in."
+            )
+            rasters = [replace(raster, zero_is_void=True) for raster in rasters]
+            surface = Surface.of(joined(rasters, dem.label, bounds, _LAND, level), bounds, _LAND)
         surface.report_gaps()
         if dem.expected:
-            surface.report_misfit(dem.expected, float(level.summary.mean()) if level else 0.0)
+            surface.report_misfit(dem.expected, sea_level)
         return cls(surface, 0.0, level, name)
 
     def heights(self, lon: ArrayLike, lat: ArrayLike) -> NDArray[np.float64]:
