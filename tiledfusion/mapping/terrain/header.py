@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 import numpy as np
 import rasterio
 from rasterio.enums import ColorInterp, MaskFlags
+from rasterio.env import get_gdal_config
 from rasterio.io import DatasetReader
 from rasterio.session import DummySession
 
@@ -18,7 +19,7 @@ from tiledfusion.geometry.window import Window
 from tiledfusion.mapping.terrain.geokeys import says_ellipsoidal
 from tiledfusion.mapping.terrain.meaning import Meaning
 from tiledfusion.readers.gdal_io import libgdal, vsi_plugin
-from tiledfusion.readers.gdal_io.names import address_in, made_absolute
+from tiledfusion.readers.gdal_io.names import address_in, is_virtual, made_absolute
 from tiledfusion.readers.rasters.pixels import Piece, open_quietly, reading
 from tiledfusion.readers.rasters.source import Source, open_file
 from tiledfusion.readers.rasters.versions import versions_of
@@ -26,10 +27,6 @@ from tiledfusion.redaction import redacted
 from tiledfusion.scene.bands import BandInfo
 from tiledfusion.scene.limits import MOST_PIXELS_A_SIDE
 
-_SETTINGS = {
-    "GTIFF_REPORT_COMPD_CS": "YES",  # or GDAL hides the vertical CRS of a GeoTIFF 1.0
-    "GDAL_DISABLE_READDIR_ON_OPEN": "TRUE",  # or it lists the whole folder for each tile
-}
 _CHANGES_OF_VALUES = ("ScaleRatio", "ScaleOffset", "Exponent", "LUT")
 
 
@@ -65,10 +62,15 @@ class Header:
     @classmethod
     def of(cls, path: str) -> "Header":
         name, is_relayed = made_absolute(path), vsi_plugin.is_suited(path)
+        settings = {"GTIFF_REPORT_COMPD_CS": "YES"}  # or GDAL hides a GeoTIFF 1.0's vertical CRS
+        if not is_virtual(name) and get_gdal_config("GDAL_DISABLE_READDIR_ON_OPEN") is None:
+            settings["GDAL_DISABLE_READDIR_ON_OPEN"] = "TRUE"  # or each tile lists the folder
+        if not is_relayed and (address := address_in(name)):
+            libgdal.forget(address)
         try:
             with (
                 reading(name, None, is_relayed) as visit,
-                rasterio.Env(session=DummySession(), **_SETTINGS),
+                rasterio.Env(session=DummySession(), **settings),
                 open_quietly(visit.gdal_name if visit else name) as dataset,
             ):
                 if dataset.count:
