@@ -229,6 +229,25 @@ def test_zeros_are_gaps_only_far_from_the_sea(tmp_path):
     assert terrain(HeightSources(merged, "DEM", (100, 2170))).height_range == (0, 1920)
 
 
+def test_a_vrt_whose_alpha_band_marks_its_gaps(tmp_path):
+    dem = vrt(tmp_path / "dem.vrt", [save(tmp_path / "tile.tif", slope(*posts()))])
+    source = dem.read_text().partition('band="1">')[2].partition("</VRTRasterBand>")[0]
+    opaque = source.replace(
+        "</Com", "<ScaleOffset>255</ScaleOffset><ScaleRatio>0</ScaleRatio></Com"
+    )
+    alpha = f'<VRTRasterBand dataType="Byte" band="2"><ColorInterp>Alpha</ColorInterp>{opaque}'
+    dem.write_text(
+        dem.read_text().replace("</VRTDataset>", f"{alpha}</VRTRasterBand></VRTDataset>")
+    )
+    assert_is_the_slope(terrain(dem))
+
+
+def test_a_folder_in_a_bucket(tmp_path, bucket):
+    (folder := tmp_path / "tiles").mkdir()
+    quarters(folder)
+    assert_is_the_slope(terrain(bucket.upload(folder)))
+
+
 def test_a_vrt_on_a_server(tmp_path):
     vrt(tmp_path / "dem.vrt", quarters(tmp_path, metres=FOOT, units="ft"))
     with serving(tmp_path) as host:

@@ -149,7 +149,8 @@ def _check_shared_options(options: Options) -> None:
     """A mistake here would fail every scene."""
     find_method(options.method or DEFAULT_METHOD, options.param or {}, None)
     _ = Request.of((), options).saved_calibration
-    for name in (options.dem, options.geoid):
+    dems = options.dem if isinstance(options.dem, tuple) else (options.dem,)
+    for name in (*dems, options.geoid):
         if not isinstance(name, str) or ":" in name or name.startswith("/vsi"):
             continue  # it is no plain path
         if Path(name).suffix and not Path(name).exists():
