@@ -20,7 +20,7 @@ from support.server import serving
 import tiledfusion as tf
 from tiledfusion.geometry.window import Window
 from tiledfusion.jobs.batch.scene_list import find_scenes
-from tiledfusion.mapping.terrain.height_raster import HeightRaster
+from tiledfusion.mapping.terrain.sources import HeightSources
 from tiledfusion.readers.gdal_io import archive_member
 from tiledfusion.readers.opening import list_acquisitions
 from tiledfusion.storage import cached_file, reading, services
@@ -252,5 +252,6 @@ def test_a_dem_a_geoid_an_area_and_a_calibration(bucket, files, tmp_path, comman
     with pytest.raises(tf.InputError, match=r"calibration s3://.*/absent: .*404"):
         tf.Calibration.load(bucket.url("absent"))
 
-    heights = HeightRaster.open(bucket.upload(files[0]), "DEM")  # a geoid grid is one too
+    dem = HeightSources(bucket.upload(files[0]), "DEM")  # a geoid grid is opened alike
+    (heights,) = dem.under((west, south, east, north))
     assert np.array_equal(heights.read(Window.of(9, 9)), scenes.read(files[0])[0, :9, :9])

@@ -15,7 +15,7 @@ from support.scenes import KNOWN
 
 import tiledfusion as tf
 from tiledfusion.geometry.window import Window
-from tiledfusion.mapping.terrain.height_raster import HeightRaster
+from tiledfusion.mapping.terrain.sources import HeightSources
 
 CHAINS = int(os.environ.get("TILEDFUSION_TEST_CHAINS", "40"))
 STATES = {
@@ -244,12 +244,16 @@ def test_rioxarrays_scale_does_not_outlive_arithmetic(chunks, in_place, decimetr
     dem = rioxarray.open_rasterio(decimetres, chunks=chunks, masked=True)
     metres = dem.to_numpy()[0] * 0.03048
     window = Window.of(*metres.shape)
-    assert_allclose(HeightRaster.open(dem.compute(), "DEM").read(window), metres, 1e-6)
+
+    def opened(array):
+        return HeightSources(array, "DEM").under(array.rio.transform_bounds(4326))[0]
+
+    assert_allclose(opened(dem.compute()).read(window), metres, 1e-6)
     assert_allclose(physical(tf.write(dem[:, 4:], out))[0], metres[4:] / 0.3048, 1e-6)
     with xr.set_options(keep_attrs=True):
         dem = dem.__imul__(0.03048) if in_place else dem * 0.03048
     with pytest.warns(tf.TiledFusionWarning, match="its file's values|taken as metres"):
-        assert_allclose(HeightRaster.open(dem, "DEM").read(window), metres, 1e-6)
+        assert_allclose(opened(dem).read(window), metres, 1e-6)
         assert_allclose(physical(tf.write(dem, out, overwrite=True))[0], metres, 1e-6)
 
 

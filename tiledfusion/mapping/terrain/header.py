@@ -16,9 +16,9 @@ from tiledfusion.errors import InputError
 from tiledfusion.files import digest
 from tiledfusion.geometry.grid import Grid
 from tiledfusion.geometry.window import Window
-from tiledfusion.mapping.terrain.geokeys import says_ellipsoidal
 from tiledfusion.mapping.terrain.meaning import Meaning
 from tiledfusion.readers.gdal_io import libgdal, vsi_plugin
+from tiledfusion.readers.gdal_io.geokeys import says_ellipsoidal
 from tiledfusion.readers.gdal_io.names import address_in, is_virtual, made_absolute
 from tiledfusion.readers.rasters.pixels import Piece, open_quietly, reading
 from tiledfusion.readers.rasters.source import Source, open_file
@@ -31,7 +31,7 @@ _CHANGES_OF_VALUES = ("ScaleRatio", "ScaleOffset", "Exponent", "LUT")
 
 
 @dataclass(frozen=True)
-class Member:
+class VrtMember:
     """A source of a VRT. Rectangles are (left, top, width, height) in pixels."""
 
     path: str
@@ -57,7 +57,7 @@ class Header:
     has_ellipsoid_key: bool
     dtypes: tuple[str, ...]
     piece: Piece  # the first band
-    members: tuple[Member, ...]
+    members: tuple[VrtMember, ...]
 
     @classmethod
     def of(cls, path: str) -> "Header":
@@ -126,7 +126,7 @@ def _rectangle(element: ElementTree.Element | None) -> tuple[float, ...] | None:
     return None if element is None else tuple(float(element.attrib[key]) for key in keys)
 
 
-def _members_of(dataset: DatasetReader, name: str) -> tuple[Member, ...]:
+def _members_of(dataset: DatasetReader, name: str) -> tuple[VrtMember, ...]:
     """Empty for a VRT that warps or computes, as its pixels are not simply its sources'."""
     text = dataset.tags(ns="xml:VRT").get("xml:VRT")
     band = ElementTree.fromstring(text).find("VRTRasterBand") if text else None
@@ -142,7 +142,7 @@ def _members_of(dataset: DatasetReader, name: str) -> tuple[Member, ...]:
         is_relative = file.get("relativeToVRT") == "1"
         is_changed = any(source.find(tag) is not None for tag in _CHANGES_OF_VALUES)
         members.append(
-            Member(
+            VrtMember(
                 path=posixpath.join(folder, file.text) if is_relative else file.text,
                 taken=_rectangle(source.find("SrcRect")),
                 place=_rectangle(source.find("DstRect")) or (0, 0, *dataset.shape[::-1]),

@@ -13,7 +13,7 @@ from tiledfusion.errors import InputError, notices_to, notify
 from tiledfusion.geometry.grid import Grid
 from tiledfusion.geometry.window import Window
 from tiledfusion.mapping.terrain import folder
-from tiledfusion.mapping.terrain.header import Header, Member
+from tiledfusion.mapping.terrain.header import Header, VrtMember
 from tiledfusion.mapping.terrain.height_raster import HeightRaster, HeightSource
 from tiledfusion.mapping.terrain.meaning import HeightRange
 from tiledfusion.mapping.terrain.posts import Bounds, Posts, missed
@@ -119,7 +119,7 @@ class HeightSources:
         return [stored.in_metres(file.bands[0], meaning, label, bounds, self.expected)]
 
     def _plain_tiles(
-        self, vrt: Header, member: Member, parts: list[Window], depth: int = 0
+        self, vrt: Header, member: VrtMember, parts: list[Window], depth: int = 0
     ) -> list[Header]:
         """The files whose numbers a VRT passes on unchanged, through this member."""
         if not member.is_plain or depth > _DEEPEST_VRT:
@@ -143,7 +143,7 @@ class HeightSources:
         """Where a VRT has sources, in these parts of it."""
         windows = []
         for member in _members_in(vrt, parts):
-            inner: tuple[Member, ...] = ()
+            inner: tuple[VrtMember, ...] = ()
             if is_named_vrt(member.path) and depth < _DEEPEST_VRT:
                 inner = tuple(_through(member, each) for each in self._header(member.path).members)
             if inner:
@@ -163,7 +163,7 @@ def _within_limits(array: xr.DataArray, role: str, bounds: Bounds) -> list[xr.Da
     return [array.isel(dict(zip((y, x), part.slices, strict=True))) for part in parts]
 
 
-def _through(outer: Member, inner: Member) -> Member:
+def _through(outer: VrtMember, inner: VrtMember) -> VrtMember:
     """A member of a VRT that is itself the member `outer`, placed in the outer VRT."""
     left, top, width, height = outer.place
     x, y, columns, rows = outer.taken or (0, 0, width, height)
@@ -177,7 +177,7 @@ def _through(outer: Member, inner: Member) -> Member:
     return replace(inner, place=place)
 
 
-def _members_in(vrt: Header, parts: list[Window]) -> list[Member]:
+def _members_in(vrt: Header, parts: list[Window]) -> list[VrtMember]:
     return [each for each in vrt.members if any(all(each.window.overlap(part)) for part in parts)]
 
 
