@@ -57,3 +57,8 @@ def test_a_scene_that_is_commented_out_is_named(listed):
 def test_addresses(listed):
     pair = ["https://example.org/pan?sig=1", "s3://bucket/ms.tif"]
     assert listed(f"pan;ms\n{pair[0]};{pair[1]}") == [pair]
+
+
+@pytest.mark.parametrize("heading", ["MS,Pan", "ms,path"])
+def test_headings_tell_the_pan_and_a_total_is_no_scene(listed, heading):
+    assert listed(f"{heading}\na/ms.tif,a/pan.tif\nTotal,1") == [PAIR]

@@ -14,6 +14,7 @@ _DELIMITERS = "\t;,|"
 _STATED_DELIMITER = re.compile(r'"?sep=(.)"?\n', re.I)  # a first line that Excel understands
 _FILE = re.compile(r"\.(tiff?|jp2|ntf|vrt|img|til|xml|zip|tar|tgz|gz)$", re.I)
 _FOLDERS = re.compile(r"[^\W\d][/\\]|[/\\][^\W\d]")  # a slash, but not a date's
+_FOOTER = re.compile(r"(grand )?totals?:?|```", re.I)
 _HEADING = re.compile(r"(path|order|scene|folder|file|input|product|name|pan|ms)s?", re.I)
 
 
@@ -51,6 +52,12 @@ def _columns_with(rows: list[Row], is_path: Callable[[str], object]) -> list[int
     return sorted({at for row in rows for at, cell in enumerate(row) if cell and is_path(cell)})
 
 
+def _pan_first(columns: list[int], rows: list[Row]) -> list[int]:
+    """By their headings, if they have any. Bands keep their order."""
+    pan, ms = (_columns_with(rows, re.compile(word, re.I).fullmatch) for word in ("pan", "ms"))
+    return sorted(columns, key=lambda at: (at not in pan, at in ms and not pan))
+
+
 def _headings(rows: list[Row], is_path: Callable[[str], object]) -> int:
     """How many rows come before the first scene."""
     first = next((at for at, row in enumerate(rows) if any(map(is_path, row))), None)
@@ -78,6 +85,7 @@ def paths_by_row(text: str, label: str, exists: Callable[[str], bool]) -> list[R
     except csv.Error as error:
         raise InputError(f"{label} is no table: {error}. Save it as CSV.") from error
     columns = _columns_with(rows, is_file) or _columns_with(rows, _FOLDERS.search) or [0]
+    columns = _pan_first(columns, rows)
     rows = [[row[at] for at in columns if at < len(row) and row[at]] for row in rows]
     if not (rows := [list(dict.fromkeys(row)) for row in rows if row]):
         return []
@@ -85,4 +93,5 @@ def paths_by_row(text: str, label: str, exists: Callable[[str], bool]) -> list[R
     for row in rows[:headings]:
         if not all(map(_HEADING.fullmatch, row)):
             notify(f"In {label}, {', '.join(row)!r} names no file, and is taken as a heading.")
-    return rows[headings:]
+    rows = rows[headings:]
+    return [row for row in rows if any(map(is_file, row)) or not any(map(_FOOTER.fullmatch, row))]
