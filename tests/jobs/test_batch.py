@@ -263,7 +263,10 @@ def test_a_long_name_in_another_script_is_shortened(batch, tmp_path, results):
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such a name")
 def test_a_name_in_an_old_code_page_stops_no_other_scene(batch, orders, results):
     (orders / "order1").rename(orders / os.fsdecode(b"caf\xe9"))
-    assert "caf\\xe9 has a name that is not UTF-8. Rename" in batch(orders, status=1).out
+    assert (
+        "caf\\xe9 cannot be understood: its name is not UTF-8. Rename"
+        in batch(orders, status=1).out
+    )
     assert statuses(results) == ["failed", "done", "done"]
 
 

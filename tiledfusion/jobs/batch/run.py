@@ -132,7 +132,7 @@ def _check_is_unicode(name: str) -> None:
     """GDAL opens no other name. Python holds the bytes of an old code page as surrogates."""
     if name != name.encode(errors="replace").decode():
         shown = os.fsencode(name).decode(errors="backslashreplace")
-        raise InputError(f"{shown} has a name that is not UTF-8. Rename its folder or file.")
+        raise InputError(f"{shown} cannot be understood: its name is not UTF-8. Rename it.")
 
 
 def _checked_shard(shard: tuple[int, int] | None) -> tuple[int, int] | None:
