@@ -90,3 +90,11 @@ def test_without_pyogrio_the_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyogrio", None)
     with pytest.raises(tf.InputError, match=r"tiledfusion\[vector\]"):
         Area.of(None, tmp_path / "area.kml")
+
+
+@pytest.mark.slow
+def test_a_shapefile_in_a_bucket(tmp_path, bucket):
+    save(tmp_path / "area.shp")
+    for part in tmp_path.iterdir():
+        bucket.put(part.name, part.read_bytes())
+    assert_is_the_triangle(bucket.url("area.shp"))
