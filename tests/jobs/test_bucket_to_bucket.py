@@ -26,7 +26,7 @@ DYING = """
 import os, signal
 from tiledfusion.storage import services
 
-services._LARGEST_WHOLE = 0  # so that a small file is a multipart upload too
+services.base._LARGEST_WHOLE = 0  # so that a small file is a multipart upload too
 call = services.S3._call
 
 def call_or_die(method, address, **arguments):

@@ -28,7 +28,7 @@ def refuse():
 
 @pytest.mark.parametrize("size", [1, 80_000 * MIB, 80_000 * MIB + 1, 5 << 40])
 def test_parts_keep_to_the_limits_of_all_services(size):
-    part = services.part_size(size)
+    part = services.base.part_size(size)
     assert 5 * MIB <= part <= 4000 * MIB
     assert part % (256 << 10) == 0
     assert part * 10_000 >= size
@@ -76,7 +76,7 @@ def test_listings_and_removals_go_page_by_page(bucket, monkeypatch):
         return call(method, address, **arguments, **{"MaxKeys": 2} if "list" in method else {})
 
     monkeypatch.setattr(services.S3, "_call", staticmethod(in_small_pages))
-    monkeypatch.setattr(services, "_DELETIONS_A_REQUEST", 2)
+    monkeypatch.setattr(services.s3, "_DELETIONS_A_REQUEST", 2)
     for key in (*(f"a/{name}" for name in names), "ab"):
         bucket.put(key, b"")
     service, folder = services.S3(), Address.parse(bucket.url("a"))

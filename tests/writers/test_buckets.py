@@ -93,8 +93,8 @@ def test_the_bytes_are_the_local_ones_and_a_second_run_knows_them(name, bucket, 
 def test_google_and_azure_get_the_local_bytes(scheme, library, name, local, tmp_path, monkeypatch):
     pytest.importorskip(library)
     monkeypatch.setattr(os, "environ", {"NO_GCE_CHECK": "true"})
-    monkeypatch.setattr(services, "_LEAST_PART", 1 << 18)
-    monkeypatch.setattr(services, "_LARGEST_WHOLE", 0)
+    monkeypatch.setattr(services.base, "_LEAST_PART", 1 << 18)
+    monkeypatch.setattr(services.base, "_LARGEST_WHOLE", 0)
     with serving_other_stores(tmp_path) as environment:
         os.environ.update(environment)
         folder = Address.parse(f"{scheme}://bucket/results")
@@ -210,7 +210,9 @@ def test_resuming_downloads_only_the_damaged_part_and_makes_it_again(
 
 
 def test_parts_are_read_back_where_listings_show_no_checksum(bucket, local, made, monkeypatch):
-    monkeypatch.setattr(services, "Entry", lambda size, _, kind=services.Entry: kind(size, ""))
+    monkeypatch.setattr(
+        services.s3, "Entry", lambda size, _, kind=services.s3.Entry: kind(size, "")
+    )
     interrupt(bucket.url("store.zarr"))
     (key,) = [key for key in in_bucket(bucket) if key.endswith("/fused/0.0.1")]
     bucket.put(key, b"damaged")
