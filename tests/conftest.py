@@ -14,7 +14,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads only get in da
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 os.environ["CPL_AWS_AUTODETECT_EC2"] = "NO"
 # Made-up keys take the place of the user's. They are in a file, because with keys in the
-# environment rasterio starts boto3 for every image that it opens.
+# environment rasterio starts boto3, where installed, for every image that it opens.
 for _name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN", "AWS_PROFILE"):
     os.environ.pop(_name, None)
 for _name in ("AWS_SHARED_CREDENTIALS_FILE", "CPL_AWS_CREDENTIALS_FILE"):
@@ -32,7 +32,7 @@ os.environ["DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL"] = "5s"
 import numpy as np
 import pytest
 from hypothesis import settings
-from support import s3, scenes
+from support import azurite, google_store, programs, s3, scenes
 
 import tiledfusion as tf
 from tiledfusion import cli
@@ -43,8 +43,11 @@ settings.load_profile("quick")
 
 # A test is slow if it needs one of these fixtures, or if its own code uses one of these names.
 SLOW_FIXTURES = {
+    "any_bucket",
+    "azure_server",
     "cluster",
     "first_release",
+    "google",
     "local_cluster",
     "long_run",
     "s3_server",
@@ -140,21 +143,55 @@ def files(tmp_path):
 
 @pytest.fixture(scope="session")
 def s3_server():
-    for package in ("moto", "flask", "flask_cors", "s3fs"):
-        pytest.importorskip(package)
+    pytest.importorskip("s3fs")
+    programs.require("minio")
     with s3.serving_s3() as server:
         yield server
 
 
-@pytest.fixture
-def bucket(s3_server, monkeypatch):
-    """An empty bucket on loopback, with the environment set for it, and short waits to retry."""
+@pytest.fixture(scope="session")
+def azure_server():
+    pytest.importorskip("adlfs")
+    programs.require("azurite-blob")
+    with azurite.serving_azure() as server:
+        yield server
+
+
+def _use_store(environment, monkeypatch):
+    """Sets the environment for it alone, and shortens the waits to retry."""
     for name in [name for name in os.environ if name.startswith(s3.STORE_VARIABLES)]:
         monkeypatch.delenv(name)
-    for name, value in s3_server.environment.items():
+    for name, value in environment.items():
         monkeypatch.setenv(name, value)
     monkeypatch.setattr(retries, "DELAYS", [delay / 100 for delay in retries.DELAYS])
+
+
+@pytest.fixture
+def bucket(s3_server, monkeypatch):
+    """An empty bucket of MinIO's."""
+    _use_store(s3_server.environment, monkeypatch)
     return s3_server.new_bucket()
+
+
+@pytest.fixture
+def container(azure_server, monkeypatch):
+    """An empty container of Azurite's."""
+    _use_store(azure_server.environment, monkeypatch)
+    return azure_server.new_bucket()
+
+
+@pytest.fixture
+def google(monkeypatch):
+    """An empty bucket in an imitation of Google's store."""
+    pytest.importorskip("gcsfs")
+    with google_store.serving_google() as (environment, bucket):
+        _use_store(environment, monkeypatch)
+        yield bucket
+
+
+@pytest.fixture(params=["bucket", "container", "google"])
+def any_bucket(request):
+    return request.getfixturevalue(request.param)
 
 
 @dataclass

@@ -2,7 +2,6 @@
 
 import gzip
 import json
-import os
 import pickle
 import shutil
 import subprocess
@@ -14,7 +13,6 @@ import rasterio.shutil
 import rasterio.warp
 import xarray as xr
 from support import products, s3, scenes
-from support.other_stores import serving_other_stores
 from support.server import serving
 
 import tiledfusion as tf
@@ -77,20 +75,12 @@ def test_metadata_files_and_a_signed_zip_on_the_web(vendor, tmp_path):
             tf.open_scene(f"http://{host}/etag/order/")
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("scheme", "package"), [("gs", "gcsfs"), ("az", "adlfs")])
-def test_imitations_of_googles_and_azures_stores(scheme, package, files, tmp_path, monkeypatch):
-    pytest.importorskip(package)
+def test_every_service_gives_the_local_images(any_bucket, files, tmp_path):
     folder = delivery(tmp_path)
-    monkeypatch.setattr(
-        os, "environ", {"NO_GCE_CHECK": "true", "AWS_EC2_METADATA_DISABLED": "true"}
-    )
-    with serving_other_stores(tmp_path) as environment:
-        os.environ.update(environment)
-        assert_same([f"{scheme}://bucket/{folder.name}"], [folder])
-        assert_same([f"{scheme}://bucket/{file.name}" for file in files], files)
-        with pytest.raises(tf.InputError, match="404"):
-            tf.open_scene(f"{scheme}://bucket/absent.zip")
+    assert_same([any_bucket.upload(folder)], [folder])
+    assert_same(list(map(any_bucket.upload, files)), files)
+    with pytest.raises(tf.InputError, match="404"):
+        tf.open_scene(any_bucket.url("absent.zip"))
 
 
 def test_a_listing_goes_through_every_page(bucket, tmp_path, monkeypatch):
@@ -175,7 +165,7 @@ def test_a_profile_and_anonymous_access(bucket, files, tmp_path, monkeypatch):
     config = tmp_path / "config"
     config.write_text(
         f"[profile mine]\nendpoint_url = {bucket.proxy.url}\n"
-        "aws_access_key_id = OFTHEPROFILE\naws_secret_access_key = made-up\n"
+        f"aws_access_key_id = {s3.KEY_ID}\naws_secret_access_key = {s3.SECRET}\n"
     )
     for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
         monkeypatch.delenv(name)
@@ -184,10 +174,12 @@ def test_a_profile_and_anonymous_access(bucket, files, tmp_path, monkeypatch):
         tf.open_scene(*names)
     monkeypatch.setenv("AWS_PROFILE", "mine")
     assert_same(names, files)
-    assert {entry["signer"] for entry in bucket.proxy.log} == {"OFTHEPROFILE"}
+    assert {entry["signer"] for entry in bucket.proxy.log} == {s3.KEY_ID}
 
-    for file in files:
-        bucket.client.put_object_acl(Bucket=bucket.name, Key=file.name, ACL="public-read")
+    public = {"Effect": "Allow", "Principal": "*", "Action": "s3:GetObject"}
+    public["Resource"] = f"arn:aws:s3:::{bucket.name}/*"
+    policy = json.dumps({"Version": "2012-10-17", "Statement": [public]})
+    bucket.client.put_bucket_policy(Bucket=bucket.name, Policy=policy)
     bucket.proxy.reset()
     monkeypatch.setenv("AWS_NO_SIGN_REQUEST", "YES")
     assert_same(names, files)

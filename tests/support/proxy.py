@@ -39,7 +39,7 @@ class Proxy:
 
     @property
     def log(self):
-        """For each request: method, path, signer (its key's id), fault, sent (body bytes)."""
+        """For each request: method, path, headers (names), signer (key id), fault, sent (bytes)."""
         return self._control()
 
     @property
@@ -57,7 +57,7 @@ def proxying(port):
             process.kill()
 
 
-class _Handler(BaseHTTPRequestHandler):
+class Relay(BaseHTTPRequestHandler):
     protocol_version = "HTTP/1.1"
     disable_nagle_algorithm = True
 
@@ -87,10 +87,14 @@ class _Handler(BaseHTTPRequestHandler):
         self.rfile.readline()
         return body
 
+    def refusal(self):
+        """The status, body and headers with which a subclass answers in the server's place."""
+
     def _logged(self):
         state, dice = self.server.state, self.server.dice
         signer = re.search(r"Credential=([^/]+)", self.headers["Authorization"] or "")
         entry = {"method": self.command, "path": self.path, "signer": signer and signer[1]}
+        entry["headers"] = [name.lower() for name in self.headers]
         with self.server.lock:
             matches = re.search(state["matching"], f"{self.command} {self.path}")
             fails = matches and dice.random() < state["share"]
@@ -108,13 +112,15 @@ class _Handler(BaseHTTPRequestHandler):
         fault = entry["fault"]
         if isinstance(fault, int):
             return self._answer(fault, b"")
+        if refusal := self.refusal():
+            return self._answer(*refusal)
         is_cut_off = len(body) < int(self.headers["Content-Length"] or 0)
         self.close_connection |= bool(fault) or is_cut_off
         if fault == "drop" or is_cut_off:
             return None
         own = ("expect", "transfer-encoding")
         headers = {key: value for key, value in self.headers.items() if key.lower() not in own}
-        server = HTTPConnection("127.0.0.1", int(sys.argv[1]))
+        server = HTTPConnection("127.0.0.1", self.server.target)
         server.request(self.command, self.path, body or None, headers)
         answer = server.getresponse()
         content = answer.read()
@@ -127,10 +133,16 @@ class _Handler(BaseHTTPRequestHandler):
     do_HEAD = do_PUT = do_POST = do_DELETE = do_GET
 
 
-if __name__ == "__main__":
+def relay_to(port, handler=Relay):
     ThreadingHTTPServer.request_queue_size = 128
-    proxy = ThreadingHTTPServer(("127.0.0.1", 0), _Handler)
-    proxy.state = {"share": 0, "faults": FAULTS, "matching": "", "log": []}
-    proxy.dice, proxy.lock = random.Random(0), threading.Lock()
+    server = ThreadingHTTPServer(("127.0.0.1", 0), handler)
+    server.target = port
+    server.state = {"share": 0, "faults": FAULTS, "matching": "", "log": []}
+    server.dice, server.lock = random.Random(0), threading.Lock()
+    return server
+
+
+if __name__ == "__main__":
+    proxy = relay_to(int(sys.argv[1]))
     print(proxy.server_port, flush=True)
     proxy.serve_forever()

@@ -1,29 +1,36 @@
-"""moto's S3 server on loopback, behind `support.proxy`, and buckets on it."""
+"""MinIO, an S3 server, on loopback, behind `support.proxy`, and buckets on it."""
 
 import os
-import subprocess
-import sys
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from support.programs import listening
 from support.proxy import Proxy, proxying
 
 KEY_ID, SECRET = "MADEUPKEYID", "made-up-secret-key"
 STORE_VARIABLES = ("AWS_", "CPL_AWS_", "GS_", "GOOGLE_", "CPL_GS_", "STORAGE_EMULATOR_", "AZURE_")
-_SERVE = """
-from moto.moto_server.werkzeug_app import create_backend_app
-from werkzeug.serving import make_server
-server = make_server("127.0.0.1", 0, create_backend_app("s3"), threaded=True)
-print(server.server_port, flush=True)
-server.serve_forever()
-"""
+_COMMAND = "minio server --quiet --address 127.0.0.1:{port} data"
+_SETTINGS = {
+    "MINIO_ROOT_USER": KEY_ID,
+    "MINIO_ROOT_PASSWORD": SECRET,
+    "MINIO_BROWSER": "off",
+    "MINIO_CALLHOME_ENABLE": "off",
+    "MINIO_UPDATE": "off",
+}
+
+
+def client_of(service, url):
+    import botocore.session
+
+    keys = {"aws_access_key_id": KEY_ID, "aws_secret_access_key": SECRET}
+    return botocore.session.Session().create_client(service, "us-east-1", endpoint_url=url, **keys)
 
 
 @dataclass
 class Bucket:
-    """`client` is boto3's. It goes round the proxy, so it is neither counted nor failed."""
+    """`client` is botocore's. It goes round the proxy, so it is neither counted nor failed."""
 
     name: str
     client: Any
@@ -32,8 +39,9 @@ class Bucket:
     def url(self, key=""):
         return f"s3://{self.name}/{key}"
 
-    def put(self, key, content):
-        self.client.put_object(Bucket=self.name, Key=key, Body=content)
+    def put(self, key, content, encoding=None):
+        labels = {"ContentEncoding": encoding} if encoding else {}
+        self.client.put_object(Bucket=self.name, Key=key, Body=content, **labels)
         return self.url(key)
 
     def get(self, key):
@@ -87,14 +95,5 @@ class S3Server:
 
 @contextmanager
 def serving_s3():
-    import boto3
-
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-    with subprocess.Popen([sys.executable, "-I", "-c", _SERVE], **pipes) as process:
-        try:
-            port = int(process.stdout.readline())
-            session = boto3.Session(KEY_ID, SECRET, region_name="us-east-1")
-            with proxying(port) as proxy:
-                yield S3Server(session.client("s3", endpoint_url=f"http://127.0.0.1:{port}"), proxy)
-        finally:
-            process.kill()
+    with listening(_COMMAND, _SETTINGS, "/minio/health/cluster") as port, proxying(port) as proxy:
+        yield S3Server(client_of("s3", f"http://127.0.0.1:{port}"), proxy)

@@ -11,12 +11,10 @@ import pytest
 import xarray as xr
 from rasterio.io import MemoryFile
 from support import s3, scenes
-from support.other_stores import serving_other_stores
 from support.outputs import in_bucket, on_disk
 
 import tiledfusion as tf
 from tiledfusion.storage import lease, services
-from tiledfusion.storage.address import Address
 from tiledfusion.writers import run
 from tiledfusion.writers.workspace.workspace import Workspace
 
@@ -89,19 +87,12 @@ def test_the_bytes_are_the_local_ones_and_a_second_run_knows_them(name, bucket, 
 
 
 @pytest.mark.parametrize("name", ["cog.tif", "store.zarr"])
-@pytest.mark.parametrize(("scheme", "library"), [("gs", "gcsfs"), ("az", "adlfs")])
-def test_google_and_azure_get_the_local_bytes(scheme, library, name, local, tmp_path, monkeypatch):
-    pytest.importorskip(library)
-    monkeypatch.setattr(os, "environ", {"NO_GCE_CHECK": "true"})
-    monkeypatch.setattr(services.base, "_LEAST_PART", 1 << 18)
+def test_every_service_gets_the_local_bytes(any_bucket, name, local, monkeypatch):
+    if not any_bucket.url().startswith("s3:"):  # which takes no part this small
+        monkeypatch.setattr(services.base, "_LEAST_PART", 1 << 18)
     monkeypatch.setattr(services.base, "_LARGEST_WHOLE", 0)
-    with serving_other_stores(tmp_path) as environment:
-        os.environ.update(environment)
-        folder = Address.parse(f"{scheme}://bucket/results")
-        write(str(folder / name))
-        service = services.service_of(folder)
-        found = {key: service.read(folder / key) for key in service.objects_under(folder)}
-    assert found == local[name]
+    write(any_bucket.url(f"results/{name}"))
+    assert in_bucket(any_bucket, "results/") == local[name]
 
 
 def test_an_uncompressed_file_goes_up_in_parts_with_the_local_pixels_and_tags(bucket, out):

@@ -1,4 +1,4 @@
-"""A folder served on loopback as a bucket of Google's and a container of Azure's.
+"""An imitation of a bucket of Google's, who publish no emulator, behind `support.proxy`.
 
 It knows only the few requests that reading and writing take, lists two names a page, and checks no
 key. What is written stays in memory.
@@ -11,10 +11,11 @@ import threading
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl, unquote, urlsplit
-from xml.sax.saxutils import escape
+
+from support.proxy import proxying
+from support.s3 import Bucket
 
 _PAGE = 2
-_TIME = "Mon, 01 Jan 2024 00:00:00 GMT"
 
 
 def _parts_of(body, boundary):
@@ -56,7 +57,9 @@ class _Handler(BaseHTTPRequestHandler):
 
     def _content(self, key, headers=()):
         content, headers = self.server.objects[key], dict(headers)
-        wanted = self.headers["x-ms-range"] or self.headers["Range"]
+        wanted = self.headers["Range"]
+        if self.server.labels.get(key, {}).get("contentEncoding"):  # the range is ignored
+            return self._answer(200, content, {"Content-Encoding": "gzip"})
         if not wanted:
             return self._answer(200, content, headers)
         first, last = map(int, wanted.removeprefix("bytes=").split("-"))
@@ -64,10 +67,10 @@ class _Handler(BaseHTTPRequestHandler):
         headers["Content-Range"] = f"bytes {first}-{first + len(part) - 1}/{len(content)}"
         return self._answer(206, part, headers)
 
-    def _google(self, key, query):
+    def _read(self, key, query):
         def item(key):
-            size = len(self.server.objects[key])
-            return {"kind": "storage#object", "name": key, "size": size, "etag": self._etag(key)}
+            facts = {"name": key, "size": len(self.server.objects[key]), "etag": self._etag(key)}
+            return facts | self.server.labels.get(key, {})
 
         if not key:
             keys, prefixes, following = self._page(query, "pageToken")
@@ -78,37 +81,19 @@ class _Handler(BaseHTTPRequestHandler):
             return self._content(key)
         return self._answer(200, json.dumps(item(key)).encode())
 
-    def _azure(self, key, query):
-        if key:
-            facts = {"ETag": self._etag(key), "x-ms-blob-type": "BlockBlob", "Last-Modified": _TIME}
-            return self._content(key, facts)
-        if query.get("comp") != "list":
-            return self._answer(200)
-        keys, prefixes, following = self._page(query, "marker")
-        entries = [f"<BlobPrefix><Name>{escape(name)}</Name></BlobPrefix>" for name in prefixes]
-        entries += [
-            f"<Blob><Name>{escape(key)}</Name><Properties><Etag>{self._etag(key)}</Etag>"
-            f"<Content-Length>{len(self.server.objects[key])}</Content-Length>"
-            "<BlobType>BlockBlob</BlobType></Properties></Blob>"
-            for key in keys
-        ]
-        page = (
-            f'<EnumerationResults ContainerName="bucket"><Blobs>{"".join(entries)}</Blobs>'
-            f"<NextMarker>{following}</NextMarker></EnumerationResults>"
-        )
-        return self._answer(200, page.encode(), {"Content-Type": "application/xml"})
+    def _key_and_query(self):
+        url = urlsplit(self.path)
+        return unquote(url.path.partition("/bucket/o")[2]).lstrip("/"), dict(parse_qsl(url.query))
 
     def do_GET(self):
-        url = urlsplit(self.path)
-        is_azure = url.path.startswith("/account/")
-        key = unquote(url.path.partition("/bucket" if is_azure else "/bucket/o")[2]).lstrip("/")
+        key, query = self._key_and_query()
         if key and key not in self.server.objects:
-            return self._answer(404, headers={"x-ms-error-code": "BlobNotFound"})
-        return (self._azure if is_azure else self._google)(key, dict(parse_qsl(url.query)))
+            return self._answer(404)
+        return self._read(key, query)
 
     do_HEAD = do_GET
 
-    def _write_google(self, key, query, body):
+    def _write(self, key, query, body):
         objects, pieces = self.server.objects, self.server.pieces
         if "/rewriteTo/" in key:
             source, target = key.split("/rewriteTo/b/bucket/o/")
@@ -125,60 +110,61 @@ class _Handler(BaseHTTPRequestHandler):
             return self._answer(200, b"{}", {"Location": session})
         else:
             key = query["upload_id"]
-            pieces[key] += body
+            start = int(re.search(r"\d+", self.headers["Content-Range"])[0])
+            pieces[key] = pieces[key][:start] + body
             if self.headers["Content-Range"].endswith("/*"):
                 return self._answer(308, headers={"Range": f"bytes=0-{len(pieces[key]) - 1}"})
-            objects[key] = pieces.pop(key)
+            objects[key] = pieces[key]
         return self._answer(200, json.dumps({"name": key, "size": len(objects[key])}).encode())
 
-    def _write_azure(self, key, query, body):
-        objects, pieces = self.server.objects, self.server.pieces
-        if source := self.headers["x-ms-copy-source"]:
-            # The copy is pending at first, and its blob empty.
-            content, objects[key] = objects[unquote(source.partition("/bucket/")[2])], b""
-            threading.Timer(0.05, objects.update, [{key: content}]).start()
-            return self._answer(202)
-        if query.get("comp") == "block":
-            pieces[query["blockid"]] = body
-        elif query.get("comp") == "blocklist":
-            objects[key] = b"".join(map(pieces.pop, re.findall("<Latest>(.*?)<", body.decode())))
-        else:
-            objects[key] = body
-        return self._answer(201)
-
     def do_PUT(self):
-        url, body = urlsplit(self.path), self.rfile.read(int(self.headers["Content-Length"] or 0))
-        is_azure = url.path.startswith("/account/")
-        key = unquote(url.path.partition("/bucket" if is_azure else "/bucket/o")[2]).lstrip("/")
+        key, query = self._key_and_query()
+        body = self.rfile.read(int(self.headers["Content-Length"] or 0))
         if self.command != "DELETE":
-            write = self._write_azure if is_azure else self._write_google
-            return write(key, dict(parse_qsl(url.query)), body)
-        if self.server.objects.pop(key, None) is None:
-            return self._answer(404, headers={"x-ms-error-code": "BlobNotFound"})
-        return self._answer(202 if is_azure else 204)
+            return self._write(key, query, body)
+        return self._answer(404 if self.server.objects.pop(key, None) is None else 204)
 
     do_POST = do_DELETE = do_PUT
 
 
+class GoogleBucket(Bucket):
+    """`client` is the server itself."""
+
+    def url(self, key=""):
+        return f"gs://{self.name}/{key}"
+
+    def put(self, key, content, encoding=None):
+        self.client.objects[key] = content
+        self.client.labels[key] = {"contentEncoding": encoding} if encoding else {}
+        return self.url(key)
+
+    def get(self, key):
+        return self.client.objects[key]
+
+    def keys(self):
+        return sorted(self.client.objects)
+
+    def unfinished_uploads(self):
+        return []  # Google drops them itself
+
+
 @contextmanager
-def serving_other_stores(folder):
-    """Gives the environment in which gs://bucket and az://bucket hold the folder's files."""
+def serving_google():
+    """Gives the environment for gs://bucket, and that bucket."""
     ThreadingHTTPServer.request_queue_size = 64
     server = ThreadingHTTPServer(("127.0.0.1", 0), _Handler)
-    files = [file for file in folder.rglob("*") if file.is_file()]
-    server.objects = {file.relative_to(folder).as_posix(): file.read_bytes() for file in files}
+    server.objects, server.labels = {}, {}
     server.pieces = {}  # of unfinished uploads
     threading.Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
-    url = f"http://127.0.0.1:{server.server_port}"
     try:
-        yield {
-            "CPL_GS_ENDPOINT": url,
-            "GS_NO_SIGN_REQUEST": "YES",  # or else gcsfs would ask a metadata service for a token
-            "AZURE_STORAGE_CONNECTION_STRING": (
-                "DefaultEndpointsProtocol=http;AccountName=account;AccountKey=bWFkZS11cA==;"
-                f"BlobEndpoint={url}/account"
-            ),
-        }
+        with proxying(server.server_port) as proxy:
+            environment = {
+                "CPL_GS_ENDPOINT": proxy.url,
+                # Or else gcsfs would ask a metadata service for a token.
+                "GS_NO_SIGN_REQUEST": "YES",
+                "NO_GCE_CHECK": "true",
+            }
+            yield environment, GoogleBucket("bucket", server, proxy)
     finally:
         server.shutdown()
         server.server_close()
