@@ -1,12 +1,8 @@
-"""Uploads and listings, against S3's server and, for the other services, fsspec's memory."""
+"""Uploads and listings, on each service."""
 
-import gc
-import io
 import random
 
 import pytest
-from fsspec.implementations.memory import MemoryFileSystem
-from fsspec.spec import AbstractBufferedFile
 
 from tiledfusion.storage import retries, services
 from tiledfusion.storage.address import Address
@@ -82,33 +78,20 @@ def test_listings_and_removals_go_page_by_page(bucket, monkeypatch):
     service, folder = services.S3(), Address.parse(bucket.url("a"))
     assert list(service.objects_under(folder)) == names
     assert list(service.names_in(folder)) == list("01234")
-    assert not service.objects_under(folder, is_deep=False)
-    assert list(service.objects_under(folder.parent, is_deep=False)) == ["ab"]
+    assert service.few_objects_in(folder) == []
+    assert service.few_objects_in(folder.parent) == ["ab"]
     service.remove([folder / name for name in names])
     assert bucket.keys() == ["ab"]
 
 
-class _Upload(AbstractBufferedFile):
-    """As gcsfs's and adlfs's files, it commits when it is closed or collected."""
-
-    def _initiate_upload(self):
-        self.sent = io.BytesIO()
-
-    def _upload_chunk(self, final=False):
-        self.sent.write(self.buffer.getvalue())
-        if final:
-            self.fs.store[self.path] = self.sent.getvalue()
-
-
-@pytest.mark.slow
-def test_a_buffered_upload_is_committed_only_when_whole(monkeypatch):
-    system = MemoryFileSystem(skip_instance_cache=True)
-    system.store = {}
-    system.open = lambda path, mode, block_size: _Upload(system, path, mode, block_size)
-    monkeypatch.setattr(retries, "file_system", lambda _: system)
+def test_an_upload_appears_only_when_whole_through_failing_requests(any_bucket):
+    address = any_bucket.put("out", b"old")
     with pytest.raises(KeyboardInterrupt):
-        upload("gs://bucket/out", when_ready=refuse)
-    gc.collect()
-    assert not system.store
-    upload("gs://bucket/out")
-    assert system.store == {"bucket/out": CONTENT}
+        upload(address, when_ready=refuse)
+    with pytest.raises(StoreError, match="planned"):
+        upload(address, 8 * MIB)
+    assert any_bucket.get("out") == b"old"
+    any_bucket.proxy.fail(0.5, [503, "drop", "lost"])
+    upload(address)
+    assert any(entry["fault"] for entry in any_bucket.proxy.log)
+    assert any_bucket.get("out") == CONTENT

@@ -99,7 +99,7 @@ class CachedFile(Seekable):
 
     def __init__(self, link: Link, facts: ObjectFacts) -> None:
         super().__init__(facts.size)
-        self._link = link
+        self._link, self._facts = link, facts
         # Without a mark, equal facts from another time may be of other content.
         self._key = (link.url, facts, None if facts.change_mark else id(facts))
         self._last_run = range(0)
@@ -119,7 +119,9 @@ class CachedFile(Seekable):
             return run
         content = b""
         try:
-            content = read_range(self._link, run.start * PAGE, min(run.stop * PAGE, self.size))
+            content = read_range(
+                self._link, self._facts, run.start * PAGE, min(run.stop * PAGE, self.size)
+            )
         finally:
             pages.deliver(self._key, run, content)
         self._last_run, self._streak = run, streak + len(run)

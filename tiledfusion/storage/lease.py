@@ -119,3 +119,4 @@ def leased(folder: Address) -> Iterator[Lease]:
     is_over.set()
     keeper.join()
     lease.release()
+    service_of(folder).remove_empty_folders(folder)

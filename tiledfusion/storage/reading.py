@@ -1,17 +1,25 @@
 """Reads from a web server or a bucket alike: an object's facts, its bytes, and a listing."""
 
+import gzip
 import hashlib
+import io
 import os
+import zlib
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
-from urllib.parse import quote, urlsplit
+from typing import NamedTuple
+from urllib.parse import urlsplit
 
+from tiledfusion.storage import web
 from tiledfusion.storage.address import Address, is_address
-from tiledfusion.storage.retries import StoreError, request
-from tiledfusion.storage.services import all_of, service_of
+from tiledfusion.storage.retries import NotFound, Refused, StoreError, request
+from tiledfusion.storage.services import service_of
+from tiledfusion.storage.services.base import all_of
 
 _FIRST_BYTES = 16384
+_GZIP_START = b"\x1f\x8b"
+_LARGEST_INFLATED = 64 << 20  # bytes; four such objects take as much memory as the cache of pages
 
 
 @dataclass(frozen=True)
@@ -49,53 +57,65 @@ class ObjectFacts(NamedTuple):
     start: str = ""  # on the web, where marks are weak: a hash of the first bytes
 
 
-def _web_range(system: Any, url: str, start: int, stop: int) -> tuple[bytes, int, Any]:
-    """The bytes, the whole file's size, and the headers. A signed link would refuse a HEAD.
+class _InflatedFacts(ObjectFacts):
+    """Of an object that is stored with Content-Encoding: gzip. The size is that of its content."""
 
-    fsspec's own functions take a failing server for a missing file, and a whole file for a range.
-    """
-    from fsspec.asyn import sync
 
-    async def get() -> tuple[bytes, int, Any]:
-        session = await system.set_session()
-        target = system.encode_url(quote(url, safe="%/:?@!$&'()*+,;=[]~"))
-        headers = {"Range": f"bytes={start}-{stop - 1}", "Accept-Encoding": "identity"}
-        async with session.get(target, headers=headers) as answer:
-            if answer.status == 416 and start == 0:  # an empty file
-                return b"", 0, answer.headers
-            answer.raise_for_status()
-            size = answer.headers.get("Content-Range", "").rpartition("/")[2]
-            if answer.status == 206 and size.isdigit():
-                return await answer.read(), int(size), answer.headers
-            whole = b""
-            while len(whole) <= stop and (more := await answer.content.read(stop)):
-                whole += more
-            if len(whole) > stop or answer.status != 200:
-                raise StoreError("the server cannot send parts of a file. Download it first")
-            return whole[start:], len(whole), answer.headers
+def _stored_facts(link: Link) -> tuple[ObjectFacts, bool]:
+    """And whether it is labelled as gzipped."""
+    if not link.address.is_web:
+        if not link.address.key:
+            raise NotFound("the server has no file of that name (404)")
+        found = service_of(link.address).stat(link.address)
+        return ObjectFacts(found.entry.size, found.etag), found.encoding == "gzip"
+    try:
+        start = request(link.address, lambda fs: web.fetch(fs, link.url, range(_FIRST_BYTES)))
+    except Refused as error:  # web servers have many ways to say that a name is unknown
+        raise NotFound(str(error)) from None
+    mark = start.headers.get("ETag") or start.headers.get("Last-Modified")
+    facts = ObjectFacts(start.size, mark, hashlib.sha256(start.content).hexdigest())
+    return facts, web.is_gzipped(start.headers)
 
-    return sync(system.loop, get)
+
+@lru_cache(maxsize=4)
+def _inflated(link: Link, change_mark: str | None, start: str) -> bytes:
+    """All of a version of an object, since no part of a gzip stream can be read alone."""
+    span = range(_LARGEST_INFLATED + 1)
+    if link.address.is_web:
+        content = request(link.address, lambda fs: web.fetch(fs, link.url, span).content)
+    else:
+        content = service_of(link.address).read(link.address, span)
+    if len(content) <= _LARGEST_INFLATED and content.startswith(_GZIP_START):
+        try:
+            content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(len(span))
+        except (OSError, EOFError, zlib.error) as error:
+            raise StoreError(f"it is stored gzipped, and is damaged ({error})") from None
+    if len(content) > _LARGEST_INFLATED:
+        raise StoreError(
+            "it is stored with Content-Encoding: gzip, so it cannot be read in parts, and is too "
+            "large to be read whole. Store it without that, or download it first"
+        )
+    return content
 
 
 def facts_of(link: Link) -> ObjectFacts:
     """Raises NotFound for a prefix too."""
-    if not link.address.is_web:
-        found = service_of(link.address).stat(link.address)
-        return ObjectFacts(int(found["size"]), found.get("ETag") or found.get("etag"))
-    start, size, headers = request(
-        link.address, lambda fs: _web_range(fs, link.url, 0, _FIRST_BYTES)
-    )
-    mark = headers.get("ETag") or headers.get("Last-Modified")
-    return ObjectFacts(size, mark, hashlib.sha256(start).hexdigest())
+    facts, is_gzipped = _stored_facts(link)
+    # Some tools label a .tar.gz so, whose readers expect the gzip.
+    if not is_gzipped or not facts.size or link.address.suffix.lower() in (".gz", ".tgz"):
+        return facts
+    return _InflatedFacts(len(_inflated(link, *facts[1:])), *facts[1:])
 
 
-def read_range(link: Link, start: int, stop: int) -> bytes:
+def read_range(link: Link, facts: ObjectFacts, start: int, stop: int) -> bytes:
     """`stop` must not lie past the object's end."""
     if not (span := range(start, stop)):
         return b""
+    if isinstance(facts, _InflatedFacts):
+        return _inflated(link, *facts[1:])[start:stop]
     if not link.address.is_web:
         return service_of(link.address).read(link.address, span, is_exact=True)
-    return request(link.address, lambda fs: all_of(span, _web_range(fs, link.url, start, stop)[0]))
+    return request(link.address, lambda fs: all_of(span, web.fetch(fs, link.url, span).content))
 
 
 def read_whole(name: "str | os.PathLike[str] | Address") -> bytes:
@@ -103,13 +123,14 @@ def read_whole(name: "str | os.PathLike[str] | Address") -> bytes:
     if not isinstance(name, Address) and not is_address(name):
         return Path(name).read_bytes()
     link = Link.parse(name if isinstance(name, Address) else os.fspath(name))
-    return read_range(link, 0, facts_of(link).size)
+    facts = facts_of(link)
+    return read_range(link, facts, 0, facts.size)
 
 
-def names_under(folder: Address, *, is_deep: bool = True) -> list[str]:
+def names_under(folder: Address) -> list[str]:
     """The objects under a bucket's prefix, by their paths from it.
 
     A key may be any text, so those that are no plain path, as with `..`, are left out.
     """
-    names = service_of(folder).objects_under(folder, is_deep=is_deep)
+    names = service_of(folder).objects_under(folder)
     return sorted(name for name in names if not {"", ".", ".."} & set(name.split("/")))

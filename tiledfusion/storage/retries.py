@@ -38,6 +38,10 @@ class Denied(StoreError, PermissionError):
     """Status 401 or 403, or no credentials."""
 
 
+class Refused(StoreError):
+    """Any other answer that the server would give again: it does not take such a request."""
+
+
 def causes_of(error: BaseException | None) -> Iterator[BaseException]:
     while error is not None:
         yield error
@@ -49,7 +53,7 @@ def _status_and_code(error: BaseException) -> tuple[int | None, str]:
         if isinstance(response := getattr(link, "response", None), dict):  # botocore
             status = response.get("ResponseMetadata", {}).get("HTTPStatusCode")
             return status, str(response.get("Error", {}).get("Code", ""))
-        for attribute in ("status", "status_code", "code"):  # aiohttp, Azure, gcsfs
+        for attribute in ("status", "status_code"):  # aiohttp, Azure
             if isinstance(status := getattr(link, attribute, None), int) and status >= 300:
                 return status, ""
     return None, ""
@@ -72,24 +76,26 @@ def _judged(error: Exception) -> tuple[StoreError, bool]:
     """Our error for a library's, and whether the fault may pass."""
     status, code = _status_and_code(error)
     answer = f"{status} {code}" if code and not code.isdigit() else str(status)
-    text = _without_secrets(str(error).partition("\n")[0]).rstrip(".") or type(error).__name__
+    said = str(getattr(error, "message", None) or error)  # aiohttp's whole text adds the link
+    text = _without_secrets(said.partition("\n")[0]).rstrip(".") or type(error).__name__
+    if status == 501:
+        return Refused(f"the server does not know that request ({answer})"), False
     if code in _PASSING_CODES or status in (408, 429) or (status or 0) >= 500:
-        return StoreError(f"the server is failing or busy ({answer})"), status != 501
+        return StoreError(f"the server is failing or busy ({answer})"), True
     if status in (None, 400) and _is_kind(error, _DROPPED):  # aiohttp calls a cut answer 400
         is_lasting = _is_kind(error, re.compile("Certificate"))
         return StoreError(f"the server cannot be reached ({text})"), not is_lasting
     if status in (404, 410) or (status is None and isinstance(error, FileNotFoundError)):
         what = "bucket" if code == "NoSuchBucket" else "file"
         return NotFound(f"the server has no {what} of that name ({status or 404})"), False
-    is_forbidden = isinstance(error, PermissionError) or text.startswith("Forbidden")  # gcsfs
-    if status in (401, 403) or (status is None and is_forbidden):
+    if status in (401, 403) or (status is None and isinstance(error, PermissionError)):
         advice = "Check the credentials, or sign the link again if it expired"
         return Denied(f"the server refuses access ({answer if status else 403}). {advice}"), False
     if _is_kind(error, _NO_CREDENTIALS):
         advice = "For a public bucket set AWS_NO_SIGN_REQUEST=YES (GS_ or AZURE_ for those stores)"
         return Denied(f"it needs credentials ({text}). No access key is set. {advice}"), False
     is_busy = getattr(error, "errno", None) == errno.EBUSY
-    return StoreError(f"{text} ({answer})" if status else text), is_busy
+    return Refused(f"{text} ({answer})") if status else StoreError(text), is_busy
 
 
 def request(address: Address, action: Callable[[Any], T], repeated: bool = True) -> T:

@@ -11,7 +11,7 @@ from tiledfusion.storage.address import Address
 
 _VARIABLES = ("AWS_", "GS_", "GOOGLE_", "CPL_GS_", "STORAGE_EMULATOR_", "AZURE_")
 _CONNECTIONS = 64
-_TIMEOUT = 60  # seconds of silence
+TIMEOUT = 60  # seconds of silence
 _creating = threading.Lock()
 
 
@@ -41,6 +41,19 @@ def _library(name: str, scheme: str) -> Any:
         ) from error
 
 
+def _s3_dialect() -> dict[str, Any]:
+    """botocore's settings for servers other than Amazon's."""
+    settings: dict[str, Any] = {}
+    if os.environ.get("AWS_VIRTUAL_HOSTING"):
+        settings["s3"] = {"addressing_style": "virtual" if is_on("AWS_VIRTUAL_HOSTING") else "path"}
+    # Since 1.36 botocore adds checksums that many servers refuse, Google's among them.
+    known = _library("botocore.config", "s3").Config.OPTION_DEFAULTS
+    for name in ("request_checksum_calculation", "response_checksum_validation"):
+        if name in known and not os.environ.get(f"AWS_{name.upper()}"):
+            settings[name] = "when_required"
+    return settings
+
+
 def _s3(**common: Any) -> Any:
     system = _library("s3fs", "s3").S3FileSystem(
         anon=is_on("AWS_NO_SIGN_REQUEST"),
@@ -49,7 +62,8 @@ def _s3(**common: Any) -> Any:
         config_kwargs={
             "retries": {"total_max_attempts": 1},
             "max_pool_connections": _CONNECTIONS,
-            "read_timeout": _TIMEOUT,
+            "read_timeout": TIMEOUT,
+            **_s3_dialect(),
         },
         **common,
     )
@@ -57,10 +71,15 @@ def _s3(**common: Any) -> Any:
     return system
 
 
+def _timeout(scheme: str) -> Any:
+    return _library("aiohttp", scheme).ClientTimeout(sock_connect=TIMEOUT, sock_read=TIMEOUT)
+
+
 def _google(**common: Any) -> Any:
     return _library("gcsfs.core", "gs").GCSFileSystem(
         token="anon" if is_on("GS_NO_SIGN_REQUEST") else None,
         endpoint_url=os.environ.get("CPL_GS_ENDPOINT", "").rstrip("/") or None,
+        session_kwargs={"timeout": _timeout("gs")},
         **common,
     )
 
@@ -84,7 +103,7 @@ def _azure(**common: Any) -> Any:
 
 
 def _web(**common: Any) -> Any:
-    timeout = _library("aiohttp", "https").ClientTimeout(sock_connect=_TIMEOUT, sock_read=_TIMEOUT)
+    timeout = _timeout("https")
     return _library("fsspec.implementations.http", "https").HTTPFileSystem(
         client_kwargs={"trust_env": True, "timeout": timeout},
         encoded=True,  # a signed link must be sent as it was signed

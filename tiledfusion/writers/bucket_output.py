@@ -61,6 +61,7 @@ def check_access(output: Address) -> None:
                 if verb == "read":
                     service.remove([probe])
                 raise Denied(f"objects there may not be {verb}: {error}") from None
+        service.remove_empty_folders(probe.parent)
 
 
 def check_writable(output: Address) -> None:

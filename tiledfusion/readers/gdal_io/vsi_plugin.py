@@ -26,8 +26,9 @@ from tiledfusion.readers.gdal_io.archive_member import MemberFile, MemberPlace
 from tiledfusion.readers.gdal_io.libgdal import gdal
 from tiledfusion.readers.gdal_io.names import in_archive, link_in
 from tiledfusion.storage.cached_file import CachedFile, Seekable
-from tiledfusion.storage.reading import Link, ObjectFacts, facts_of, names_under
+from tiledfusion.storage.reading import Link, ObjectFacts, facts_of
 from tiledfusion.storage.retries import Denied, NotFound, causes_of
+from tiledfusion.storage.services import service_of
 
 _PREFIX = b"/vsirelay/"
 _EMPTY_FILE = b"/vsimem/tiledfusion-empty"
@@ -36,7 +37,7 @@ _FORMATS = ("", ".tif", ".tiff", ".jp2", ".j2k", ".ntf", ".vrt", ".gtx", ".hgt")
 _LIBRARIES = {"s3": "s3fs", "gs": "gcsfs", "az": "adlfs", "http": "aiohttp", "https": "aiohttp"}
 _ONLY_FOR_GDAL = re.compile(
     r"GDAL_HTTP_(AUTH|BEARER|COOKIE|HEADER|NETRC_FILE|PROXY|SSL|UNSAFESSL|USERPWD)|GDAL_CONFIG_FILE"
-    r"|CPL_AWS_CREDENTIALS_FILE|GS_(SECRET|OAUTH2|USER_PROJECT)|AZURE_STORAGE_ACCESS_TOKEN"
+    r"|CPL_AWS_CREDENTIALS_FILE|GS_(SECRET|OAUTH2)|AZURE_STORAGE_ACCESS_TOKEN"
 )
 _ACCESS = re.compile(r"(AWS|GS|GOOGLE|AZURE)_(?!.*REGION|VIRTUAL_HOSTING|HTTPS)")
 
@@ -70,6 +71,7 @@ class _Surroundings:
     token: str = field(default_factory=lambda: secrets.token_hex(8))  # GDAL caches by name
     facts: dict[str, ObjectFacts | None] = field(default_factory=dict)
     listings: dict[str, list[str] | None] = field(default_factory=dict)
+    crowded: set[str] = field(default_factory=set)  # folders with too many names to list
     places: dict[str, MemberPlace] = field(default_factory=dict)  # if it is an archive
 
     def file_at(self, key: str) -> CachedFile | None:
@@ -80,10 +82,12 @@ class _Surroundings:
         if key not in self.facts:
             try:
                 self.facts[key] = facts_of(self.link.at(key))
-            except (NotFound, Denied):
+            except (NotFound, Denied) as error:
                 # A store that may not be listed answers 403 for a file that it does not have.
                 folder, name = posixpath.split(key)
-                if key == self.link.address.key or name in (self.listings.get(folder) or ()):
+                is_listed = name in (self.listings.get(folder) or ())
+                is_withheld = isinstance(error, Denied) and folder in self.crowded
+                if key == self.link.address.key or is_listed or is_withheld:
                     raise
                 self.facts[key] = None
         return self.facts[key]
@@ -92,8 +96,11 @@ class _Surroundings:
         if self.link.is_signed:  # for one file, not for its sidecars
             return [self.link.address.name]
         if key not in self.listings and not self.link.address.is_web:
+            folder = self.link.at(key).address
             try:
-                self.listings[key] = names_under(self.link.at(key).address, is_deep=False)
+                self.listings[key] = service_of(folder).few_objects_in(folder)
+                if self.listings[key] is None:
+                    self.crowded.add(key)
             except Denied:
                 self.listings[key] = None
         return self.listings.get(key)

@@ -1,21 +1,21 @@
 """The requests that a bucket takes. Each is safe to repeat, and is retried."""
 
-import base64
 import hashlib
-import time
+import mimetypes
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from tiledfusion.errors import InputError
 from tiledfusion.storage.address import Address
 from tiledfusion.storage.overlapping import in_order
-from tiledfusion.storage.retries import NotFound, StoreError, request
+from tiledfusion.storage.retries import NotFound, Refused, StoreError, request
 
 REQUESTS_AT_ONCE = 8
 PARTS_AT_ONCE = 4
-_COPY_WAITS = (0.1, 0.5, 2, 5, 15, 30, 60)  # seconds
+NAMES_A_PAGE = 1000
 # S3 takes up to 10,000 parts of 5 MiB to 5 GiB, Azure 50,000 blocks, and Google any number of
 # multiples of 256 KiB. These suit all three.
 _MOST_PARTS = 10_000
@@ -29,6 +29,32 @@ class Entry:
 
     size: int
     checksum: str  # as `Service.put` gives it; empty if the service shows none
+
+
+class Stat(NamedTuple):
+    entry: Entry
+    etag: str | None
+    encoding: str | None  # its Content-Encoding
+
+
+class Page(NamedTuple):
+    """Of a listing, by whole keys."""
+
+    objects: dict[str, Entry]
+    folders: list[str]
+    next_token: str | None
+
+
+def content_type(address: Address) -> str:
+    return mimetypes.guess_type(address.name)[0] or "application/octet-stream"
+
+
+def md5_of(content: bytes) -> bytes:
+    return hashlib.md5(content, usedforsecurity=False).digest()
+
+
+def prefix_of(folder: Address) -> str:
+    return f"{folder.key}/" if folder.key else ""
 
 
 def writable_address(text: str) -> Address:
@@ -69,94 +95,106 @@ def all_of(span: range, content: bytes) -> bytes:
     return content
 
 
-class Service:
-    """Any object store, by what all of fsspec's file systems offer."""
+class Service(ABC):
+    """An object store. Only `retries.py` repeats a request: no library may do so as well."""
+
+    @abstractmethod
+    def _fetch(self, system: Any, address: Address, span: range | None) -> bytes:
+        """One try. The bytes are as stored, whatever their Content-Encoding."""
 
     def read(self, address: Address, span: range | None = None, is_exact: bool = False) -> bytes:
         """A span may end, but must not begin, beyond the object. If `is_exact`, it does neither."""
-        ends = {} if span is None else {"start": span.start, "end": span.stop}
 
         def ask(system: Any) -> bytes:
-            content = system.cat_file(address.path, **ends)
+            content = self._fetch(system, address, span)
             return all_of(span, content) if span and is_exact else content
 
         return request(address, ask)
 
-    def stat(self, address: Address) -> dict[str, Any]:
-        """What fsspec tells of an object. Raises NotFound for a prefix too."""
-        facts = request(address, lambda system: system.info(address.path)) if address.key else {}
-        if facts.get("type") != "file":
-            raise NotFound("the server has no file of that name (404)")
-        return facts
+    @abstractmethod
+    def stat(self, address: Address) -> Stat:
+        """Raises NotFound for a prefix too."""
 
     def entry(self, address: Address) -> Entry | None:
         try:
-            return self._entry_from(self.stat(address))
+            return self.stat(address).entry
         except NotFound:
             return None
 
-    @staticmethod
-    def _entry_from(facts: dict[str, Any]) -> Entry:
-        of_google = base64.b64decode(facts.get("md5Hash") or "")
-        of_azure = (facts.get("content_settings") or {}).get("content_md5") or b""
-        return Entry(facts["size"], (of_google or bytes(of_azure)).hex())
+    @abstractmethod
+    def _page(self, folder: Address, prefix: str, is_deep: bool, token: str | None) -> Page: ...
+
+    def _pages(self, folder: Address, start: str, is_deep: bool) -> Iterator[Page]:
+        """They hold the names that begin with `start`, and may hold others of the folder."""
+        prefix = prefix_of(folder) + start
+        try:
+            page = self._page(folder, prefix, is_deep, None)
+        except Refused:  # S3 Express lists only whole folders
+            if not start:
+                raise
+            prefix = prefix_of(folder)
+            page = self._page(folder, prefix, is_deep, None)
+        yield page
+        while page.next_token:
+            page = self._page(folder, prefix, is_deep, page.next_token)
+            yield page
 
     def check_bucket(self, address: Address) -> None:
         """Raises NotFound unless the address's bucket exists."""
-        try:
-            request(address, lambda system: system.ls(address.path))
-        except NotFound:
-            request(address, lambda system: system.ls(address.bucket))
+        next(self._pages(address, "", is_deep=False))
 
     def names_in(self, folder: Address, start: str = "") -> Iterator[str]:
         """The objects and prefixes directly under a prefix, whose names begin with `start`."""
-        try:
-            paths = request(folder, lambda system: system.ls(folder.path, detail=False))
-        except NotFound:
-            return iter(())
-        names = (path.strip("/").removeprefix(folder.path).lstrip("/") for path in paths)
-        return (name for name in names if name and name.startswith(start))
+        for page in self._pages(folder, start, is_deep=False):
+            keys = [*page.objects, *page.folders]
+            names = dict.fromkeys(key.removeprefix(folder.key).strip("/") for key in keys)
+            yield from (name for name in names if name and name.startswith(start))
 
-    def objects_under(
-        self, folder: Address, start: str = "", is_deep: bool = True
-    ) -> dict[str, Entry]:
-        """By the rest of their keys, which begins with `start`. At any depth, if `is_deep`."""
-        depth = None if is_deep else 1
-        try:
-            found = request(folder, lambda fs: fs.find(folder.path, maxdepth=depth, detail=True))
-        except NotFound:
-            return {}
-        if not isinstance(found, dict):  # adlfs's answer where the name is an object's
-            return {}
+    def has_objects_under(self, folder: Address) -> bool:
+        return any(page.objects for page in self._pages(folder, "", is_deep=True))
+
+    def few_objects_in(self, folder: Address) -> list[str] | None:
+        """The names of those directly under a prefix, or None if it holds over a page of names."""
+        names, count = [], 0
+        for page in self._pages(folder, "", is_deep=False):
+            names += [key.removeprefix(prefix_of(folder)) for key in page.objects]
+            count += len(page.objects) + len(page.folders)
+            if page.next_token and count >= NAMES_A_PAGE:
+                return None
+        return list(filter(None, names))  # without the folder's own marker
+
+    def objects_under(self, folder: Address, start: str = "") -> dict[str, Entry]:
+        """By the rest of their keys, which begins with `start`. At any depth."""
+        prefix = prefix_of(folder)
         return {
-            path.lstrip("/").removeprefix(f"{folder.path}/"): self._entry_from(facts)
-            for path, facts in found.items()
-            if path.lstrip("/").startswith(f"{folder.path}/{start}")
+            key.removeprefix(prefix): entry
+            for page in self._pages(folder, start, is_deep=True)
+            for key, entry in page.objects.items()
+            if key.startswith(prefix + start)
         }
 
+    @abstractmethod
     def put(self, address: Address, content: bytes) -> str:
         """Store an object, which appears whole. Returns the checksum that listings will show."""
-        request(address, lambda system: system.pipe_file(address.path, content))
-        return hashlib.md5(content, usedforsecurity=False).hexdigest()
 
+    @abstractmethod
     def copy(self, source: Address, target: Address) -> None:
         """Within the service: the bytes do not pass through this machine."""
-        request(source, lambda system: system.cp_file(source.path, target.path))
-        # Azure may answer before it has copied, and shows an empty object meanwhile.
-        original, waits = self.entry(source), iter(_COPY_WAITS)
-        while not (original and (copy := self.entry(target)) and copy.size == original.size):
-            if (wait := next(waits, None)) is None:
-                raise StoreError(f"the server did not finish copying {source}")
-            time.sleep(wait)
+
+    @abstractmethod
+    def _remove_one(self, address: Address) -> None: ...
 
     def remove(self, addresses: Sequence[Address]) -> None:
-        """Objects of one bucket, whether or not they exist."""
+        """Objects of one bucket, whether or not they exist. What lies under their names stays."""
 
-        def remove_one(address: Address) -> None:
+        def remove_if_there(address: Address) -> None:
             with suppress(NotFound):
-                request(address, lambda system: system.rm_file(address.path))
+                self._remove_one(address)
 
-        list(in_order(remove_one, addresses, REQUESTS_AT_ONCE))
+        list(in_order(remove_if_there, addresses, REQUESTS_AT_ONCE))
+
+    def remove_empty_folders(self, folder: Address) -> None:  # noqa: B027
+        """This one and those in it, on a service where a folder outlasts its objects."""
 
     def upload(
         self, address: Address, pieces: Iterable[bytes], size: int, when_ready: Callable[[], None]
@@ -173,27 +211,10 @@ class Service:
             when_ready()
             self.put(address, content)
 
+    @abstractmethod
     def _upload_parts(
         self, address: Address, parts: Iterator[bytes], size: int, when_ready: Callable[[], None]
-    ) -> None:
-        """A buffered file's calls cannot be repeated. Its library retries the requests in them."""
+    ) -> None: ...
 
-        def once(method: Callable[..., Any], *arguments: Any) -> None:
-            request(address, lambda _: method(*arguments), repeated=False)
-
-        file = request(address, lambda fs: fs.open(address.path, "wb", block_size=part_size(size)))
-        try:
-            for part in parts:
-                once(file.write, part)
-            when_ready()
-            once(file.close)
-        except BaseException:
-            try:
-                with suppress(StoreError):  # the service drops what is left after a week
-                    once(file.discard)
-            finally:
-                file.closed = True  # or the garbage collector would commit the first parts
-            raise
-
-    def abort_uploads(self, address: Address) -> None:
+    def abort_uploads(self, address: Address) -> None:  # noqa: B027
         """Those that killed runs left of an object. Google and Azure drop theirs themselves."""

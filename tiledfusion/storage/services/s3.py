@@ -1,7 +1,6 @@
 """Amazon S3, and the servers that speak its protocol."""
 
-import hashlib
-import mimetypes
+import base64
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -10,10 +9,20 @@ from typing import Any
 from tiledfusion.errors import notify
 from tiledfusion.storage.address import Address
 from tiledfusion.storage.overlapping import in_order
-from tiledfusion.storage.retries import Denied, NotFound, StoreError, request
-from tiledfusion.storage.services.base import PARTS_AT_ONCE, Entry, Service
+from tiledfusion.storage.retries import Denied, NotFound, Refused, StoreError, request
+from tiledfusion.storage.services.base import (
+    PARTS_AT_ONCE,
+    Entry,
+    Page,
+    Service,
+    Stat,
+    content_type,
+    md5_of,
+    prefix_of,
+)
 
 _DELETIONS_A_REQUEST = 1000  # S3's limit
+_EXPRESS_ENDING = "--x-s3"  # of the name of every bucket of S3 Express
 
 
 class S3(Service):
@@ -24,71 +33,71 @@ class S3(Service):
         def call(system: Any) -> dict[str, Any]:
             return system.call_s3(method, system.req_kw, Bucket=address.bucket, **arguments)
 
-        return request(address, call)
+        return request(
+            address, call, repeated=method != "delete_objects"
+        )  # `remove` makes up for it
 
     @staticmethod
     def _labels(address: Address) -> dict[str, str]:
-        kind, _ = mimetypes.guess_type(address.name)
-        return {"Key": address.key, "ContentType": kind or "application/octet-stream"}
+        return {"Key": address.key, "ContentType": content_type(address)}
 
-    def entry(self, address: Address) -> Entry | None:
-        """In one request: `stat` makes a second for a missing object, to look for a prefix."""
-        try:
-            answer = self._call("head_object", address, Key=address.key)
-        except NotFound:
-            return None
-        return Entry(answer["ContentLength"], answer.get("ETag", "").strip('"'))
+    @staticmethod
+    def _body(address: Address, content: bytes) -> dict[str, Any]:
+        """With the one checksum that all servers know, but for S3 Express."""
+        if address.bucket.endswith(_EXPRESS_ENDING):
+            return {"Body": content}
+        return {"Body": content, "ContentMD5": base64.b64encode(md5_of(content)).decode()}
 
-    def check_bucket(self, address: Address) -> None:
-        self._call("list_objects_v2", address, Prefix=address.key, MaxKeys=1)
+    def _fetch(self, system: Any, address: Address, span: range | None) -> bytes:
+        ends = {} if span is None else {"start": span.start, "end": span.stop}
+        return system.cat_file(address.path, **ends)
 
-    def _pages(self, folder: Address, start: str, **arguments: Any) -> Iterator[dict[str, Any]]:
-        """Of up to 1000 names each."""
-        prefix = f"{folder.key}/{start}" if folder.key else start
-        while True:
-            page = self._call("list_objects_v2", folder, Prefix=prefix, **arguments)
-            yield page
-            if not page.get("IsTruncated"):
-                return
-            arguments["ContinuationToken"] = page["NextContinuationToken"]
+    def stat(self, address: Address) -> Stat:
+        answer = self._call("head_object", address, Key=address.key)
+        entry = Entry(answer["ContentLength"], answer.get("ETag", "").strip('"'))
+        return Stat(entry, answer.get("ETag"), answer.get("ContentEncoding"))
 
-    def names_in(self, folder: Address, start: str = "") -> Iterator[str]:
-        for page in self._pages(folder, start, Delimiter="/"):
-            keys = [found["Key"] for found in page.get("Contents", [])]
-            keys += [found["Prefix"] for found in page.get("CommonPrefixes", [])]
-            yield from filter(None, (key.removeprefix(folder.key).strip("/") for key in keys))
-
-    def objects_under(
-        self, folder: Address, start: str = "", is_deep: bool = True
-    ) -> dict[str, Entry]:
-        pages = self._pages(folder, start, **{} if is_deep else {"Delimiter": "/"})
-        before = len(f"{folder.key}/".lstrip("/"))
-        return {
-            found["Key"][before:]: Entry(found["Size"], found.get("ETag", "").strip('"'))
-            for page in pages
+    def _page(self, folder: Address, prefix: str, is_deep: bool, token: str | None) -> Page:
+        arguments: dict[str, Any] = {} if is_deep else {"Delimiter": "/"}
+        arguments |= {"ContinuationToken": token} if token else {}
+        page = self._call("list_objects_v2", folder, Prefix=prefix, **arguments)
+        objects = {
+            found["Key"]: Entry(found["Size"], found.get("ETag", "").strip('"'))
             for found in page.get("Contents", [])
         }
+        folders = [found["Prefix"] for found in page.get("CommonPrefixes", [])]
+        return Page(
+            objects, folders, page["NextContinuationToken"] if page.get("IsTruncated") else None
+        )
 
     def put(self, address: Address, content: bytes) -> str:
         """The ETag, which is no MD5 in a bucket that is encrypted with a key of its owner's."""
-        answer = self._call("put_object", address, Body=content, **self._labels(address))
+        answer = self._call(
+            "put_object", address, **self._body(address, content), **self._labels(address)
+        )
         return answer.get("ETag", "").strip('"')
 
     def copy(self, source: Address, target: Address) -> None:
         origin = {"Bucket": source.bucket, "Key": source.key}
         self._call("copy_object", target, Key=target.key, CopySource=origin)
 
+    def _remove_one(self, address: Address) -> None:
+        self._call("delete_object", address, Key=address.key)
+
+    def _left_by_batch(self, group: Sequence[Address]) -> Sequence[Address]:
+        """Some servers lack this request, and others the checksum that botocore gives it."""
+        keys = {"Objects": [{"Key": address.key} for address in group], "Quiet": True}
+        try:
+            answer = self._call("delete_objects", group[0], Delete=keys)
+        except StoreError:
+            return group
+        return [replace(group[0], key=error["Key"]) for error in answer.get("Errors", [])]
+
     def remove(self, addresses: Sequence[Address]) -> None:
         for first in range(0, len(addresses), _DELETIONS_A_REQUEST):
             group = addresses[first : first + _DELETIONS_A_REQUEST]
-            left = [address.key for address in group]
-            if len(group) > 1:
-                keys = {"Objects": [{"Key": key} for key in left], "Quiet": True}
-                answer = self._call("delete_objects", group[0], Delete=keys)
-                left = [error["Key"] for error in answer.get("Errors", [])]
-            for key in left:  # alone, a failure is retried or named
-                with suppress(NotFound):
-                    self._call("delete_object", group[0], Key=key)
+            # Alone, a failure is retried or named.
+            super().remove(self._left_by_batch(group) if len(group) > 1 else group)
 
     def _upload_parts(
         self, address: Address, parts: Iterator[bytes], size: int, when_ready: Callable[[], None]
@@ -98,7 +107,9 @@ class S3(Service):
 
         def send(numbered: tuple[int, bytes]) -> dict[str, Any]:
             number, part = numbered
-            answer = self._call("upload_part", address, PartNumber=number, Body=part, **upload)
+            answer = self._call(
+                "upload_part", address, PartNumber=number, **self._body(address, part), **upload
+            )
             return {"PartNumber": number, "ETag": answer["ETag"]}
 
         try:
@@ -123,24 +134,32 @@ class S3(Service):
             if not (after and is_new and after.size == size):
                 raise
 
-    def _uploads_of(self, address: Address) -> Iterator[str]:
+    def _uploads_under(self, address: Address, prefix: str) -> Iterator[dict[str, Any]]:
         marks: dict[str, str] = {}
         while True:
-            page = self._call("list_multipart_uploads", address, Prefix=address.key, **marks)
-            yield from (u["UploadId"] for u in page.get("Uploads", []) if u["Key"] == address.key)
-            if not page.get("IsTruncated") or page["NextKeyMarker"] != address.key:
+            page = self._call("list_multipart_uploads", address, Prefix=prefix, **marks)
+            yield from page.get("Uploads", [])
+            if not page.get("IsTruncated"):
                 return
-            marks = {"KeyMarker": address.key, "UploadIdMarker": page["NextUploadIdMarker"]}
+            names = ("KeyMarker", "UploadIdMarker")
+            marks = {name: page[f"Next{name}"] for name in names if page.get(f"Next{name}")}
+
+    def _uploads_of(self, address: Address) -> list[str]:
+        try:
+            uploads = list(self._uploads_under(address, address.key))
+        except Refused:  # S3 Express lists only whole folders
+            uploads = list(self._uploads_under(address, prefix_of(address.parent)))
+        return [upload["UploadId"] for upload in uploads if upload["Key"] == address.key]
 
     def abort_uploads(self, address: Address) -> None:
         try:
             with suppress(NotFound):  # some servers' way of listing none
-                for upload in list(self._uploads_of(address)):
+                for upload in self._uploads_of(address):
                     with suppress(NotFound):
                         self._call(
                             "abort_multipart_upload", address, Key=address.key, UploadId=upload
                         )
-        except Denied:
+        except (Denied, Refused):
             notify(
                 f"Unfinished uploads in {replace(address, key='')} may not be listed or aborted, "
                 "so any that a killed run left still take up storage. Grant those permissions, or "
@@ -154,4 +173,4 @@ def _etag_of(sent: list[dict[str, Any]]) -> str:
         digests = b"".join(bytes.fromhex(part["ETag"].strip('"')) for part in sent)
     except ValueError:
         return "unknown"
-    return f"{hashlib.md5(digests, usedforsecurity=False).hexdigest()}-{len(sent)}"
+    return f"{md5_of(digests).hex()}-{len(sent)}"

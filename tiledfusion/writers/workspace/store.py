@@ -19,13 +19,14 @@ from tiledfusion.files import replacing
 from tiledfusion.readers.rasters.pixels import open_quietly
 from tiledfusion.storage.address import Address, is_address
 from tiledfusion.storage.lease import Lease, leased
-from tiledfusion.storage.retries import NotFound
+from tiledfusion.storage.retries import Denied, NotFound
 from tiledfusion.storage.services import REQUESTS_AT_ONCE, Service, service_of, writable_address
 
 Location = Path | Address
 SpanReader = Callable[[int, int], bytes]  # from a start and a size; shorter at the file's end
 
 LOCK = "lock"  # the lock file's name, and how that of a lease begins
+WORK_ENDING = ".partial"  # after an output's name, in that of its folder of work
 ZARR_MARKERS = (".zgroup", ".zarray", "zarr.json")
 _READ_AHEAD = 16 << 10  # bytes: enough for a part's tags
 _MADE_A_PATH = re.compile(r"(s3|gs|gcs|az):/[^/]", re.I)
@@ -207,7 +208,12 @@ class Bucket(Store):
         return self.size(path) is not None or any(self.names_in(path))
 
     def names_in(self, folder: Address, start: str = "") -> Iterator[str]:
-        return self._service.names_in(folder, start)
+        try:
+            yield from self._service.names_in(folder, start)
+        except Denied:
+            # A search for out.RPB reaches beyond out.tif*, which is all that a run must be granted.
+            if not start or f"{WORK_ENDING}/" in f"{folder.key}/":
+                raise
 
     def read(self, path: Address) -> bytes:
         try:
@@ -250,6 +256,7 @@ class Bucket(Store):
         # Not by `/`, which would drop the last slash of a folder's marker.
         keys = [f"{path.key}/{rest}" for rest in self._service.objects_under(path)]
         self.remove([*(replace(path, key=key) for key in keys), path])
+        self._service.remove_empty_folders(path)
 
     def discard(self, folder: Address) -> None:
         names = [name for name in self._service.objects_under(folder) if not name.startswith(LOCK)]

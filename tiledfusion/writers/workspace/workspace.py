@@ -27,7 +27,7 @@ from tiledfusion.writers.workspace import first_release, revisions
 from tiledfusion.writers.workspace import identity as identities
 from tiledfusion.writers.workspace.image import Index
 from tiledfusion.writers.workspace.receipts import leave_receipt
-from tiledfusion.writers.workspace.store import LOCK, Location, Store, store_of
+from tiledfusion.writers.workspace.store import LOCK, WORK_ENDING, Location, Store, store_of
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -40,7 +40,7 @@ _MANIFEST = "manifest.json"
 
 def root_of(output: Location) -> Any:
     """The folder of an output's work in progress: a location of the same kind."""
-    return output.with_name(output.name + ".partial")
+    return output.with_name(output.name + WORK_ENDING)
 
 
 def checksum(pieces: Iterable[bytes | memoryview]) -> bytes:
