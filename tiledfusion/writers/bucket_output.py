@@ -73,10 +73,11 @@ def check_writable(output: Address) -> None:
 def is_taken(output: Address) -> bool:
     """Whether anything is there but the remains of a store that a run was putting in place."""
     store = store_of(output)
-    if not store.exists(output):
+    if store.size(output) is not None:
+        return True
+    if not service_of(output).has_objects_under(output):
         return False
-    is_unfinished = store.size(output / _UNFINISHED) is not None
-    return not is_unfinished or store.size(output) is not None or store.is_zarr(output)
+    return store.size(output / _UNFINISHED) is None or store.is_zarr(output)
 
 
 def inputs_at_risk(output: Address, inputs: Iterable[str]) -> Iterator[tuple[str, bool]]:
@@ -91,30 +92,38 @@ def inputs_at_risk(output: Address, inputs: Iterable[str]) -> Iterator[tuple[str
 
 
 def _empty_store(output: Address) -> None:
-    """Remove what lies under a name. From the first request on, it no longer opens as a store."""
+    """Remove what lies under a name, but for a mark. It first ceases to open as a store."""
     service = service_of(output)
+    service.put(output / _UNFINISHED, b"tiledfusion is writing this store. --resume finishes it.\n")
     names = service.objects_under(output).keys() - {_UNFINISHED}
     metadata = {name for name in names if name.rpartition("/")[2] in _ZARR_METADATA}
     for group in (metadata & set(_ZARR_METADATA), metadata - set(_ZARR_METADATA), names - metadata):
         service.remove([replace(output, key=f"{output.key}/{name}") for name in sorted(group)])
+    service.remove_empty_folders(output)
 
 
 def _publish_file(streamer: Streamer, output: Address, check: Callable[[], None]) -> None:
-    """`check` may still refuse when all is uploaded, and the old output is then untouched."""
+    """`check` may still refuse when all is uploaded, and an old file is then untouched."""
     service, store = service_of(output), store_of(output)
     check()  # or the uploads may be those of a run that took over
     service.abort_uploads(output)
     with streamer() as stream:
+        if any(store.names_in(output)):  # on many servers a file cannot share a folder's name
+            sidecars.clear(output, is_replaced=True)
+            _empty_store(output)
+            remove_mark(output)
+            service.remove_empty_folders(output)
 
         def make_way() -> None:
             check()
             # First, so that the new image is never seen with an old image's georeferencing.
             sidecars.clear(output, is_replaced=store.exists(output))
+            if stream.sidecars:  # beside them, the old image would pass for the finished new one
+                store.remove([output])
             for ending, content in stream.sidecars.items():
                 store.put(output.with_name(output.name + ending), content)
 
         service.upload(output, stream.pieces, stream.size, make_way)
-    _empty_store(output)  # one that had this name
     tidy_beside(output)
 
 
@@ -122,10 +131,10 @@ def _make_way_for_store(staged: Address, output: Address) -> list[str]:
     """Returns the names that are to be copied."""
     store = store_of(output)
     names = sorted(service_of(staged).objects_under(staged))
-    store.put(output / _UNFINISHED, b"tiledfusion is writing this store. --resume finishes it.\n")
-    _empty_store(output)
     sidecars.clear(output, is_replaced=True)
-    store.remove([output])  # a file that had this name
+    if store.size(output) is not None:  # a file that had this name
+        store.remove([output])
+    _empty_store(output)
     service_of(output).abort_uploads(output)
     return names
 
