@@ -162,7 +162,7 @@ def _listed_in_file(member: Member) -> list[Listing]:
     if member.basename.lower().endswith(_IMAGES):
         raise InputError(
             f"{member} is an image, and not an order. Give the order's folder. For a batch of "
-            "plain rasters, give a .txt file with a pan and its MS files on each line."
+            "plain rasters, give a .txt or .csv file with a pan and its MS on each line."
         )
     return next(vendor for vendor in reversed(VENDORS) if vendor.claims(member)).list_file(member)
 
