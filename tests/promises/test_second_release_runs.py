@@ -71,6 +71,7 @@ def runs(second_release, view, tmp_path_factory):
         "cog.tif": [*files, *NLVD, "--format", "cog"],
         "store.zarr": [*files, *NLVD],
         "map.tif": [*on_map, "--format", "cog"],
+        "window-map.tif": [*on_map, "--window", "8,8,100,1000"],
         "default.tif": files,
         "guided.tif": [*files, "--method", "guided"],
         "finished-guided.tif": [*files, "--method", "guided"],
@@ -120,6 +121,12 @@ def test_an_interrupted_map_keeps_its_tiles(runs, command, monkeypatch):
     command(*runs["map.tif"], "--resume")
     assert made and old.name not in made
     assert equals_a_new_run(command, runs["map.tif"])
+
+
+def test_an_interrupted_map_of_a_window_is_made_again(runs, command):
+    """Its edges now see the pixels round the window."""
+    assert "made again" in command(*runs["window-map.tif"], "--resume").err
+    assert equals_a_new_run(command, runs["window-map.tif"])
 
 
 @pytest.mark.parametrize("name", ["map", "default", "guided", "picture", "order"])

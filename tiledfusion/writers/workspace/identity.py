@@ -116,6 +116,13 @@ def changes(stored: Identity, identity: Identity) -> list[str]:
     return [key for key in changed if key != _FILES or not names_the_inputs]
 
 
+def has_earlier_edges(stored: Identity, identity: Identity) -> bool:
+    """Whether both map a window, and the stored run did so without the pixels round it."""
+    key = OPTIONAL_STEPS["map"]
+    is_earlier = bool(stored.get("window")) and key in stored and "window" not in stored[key]
+    return is_earlier and "window" in identity.get(key, {})
+
+
 def has_earlier_stretch(stored: Identity, provenance: str | None) -> bool:
     """Whether an interrupted run is a picture of the second release, which had another curve."""
     if OPTIONAL_STEPS["stretch"] in stored:

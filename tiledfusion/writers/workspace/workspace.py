@@ -172,6 +172,8 @@ def recorded_provenance(output: Location) -> str | None:
 def _is_outdated(manifest: dict[str, Any], identity: dict[str, Any]) -> bool:
     if first_release.has_uncorrected_tiles(manifest["identity"], identity):
         return True
+    if identities.has_earlier_edges(manifest["identity"], identity):
+        return True
     if identities.has_earlier_stretch(manifest["identity"], manifest.get("provenance")):
         return True
     method = revisions.method_of(manifest.get("provenance"))
