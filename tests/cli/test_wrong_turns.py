@@ -29,7 +29,9 @@ def test_fuse_and_batch_mixed_up(command, refusal, files, tmp_path):
     for name in "ab":
         products.dimap(tmp_path / "orders" / name, *counts(64), ms_corner=(0, 0))
     assert "tiledfusion batch" in refusal(tmp_path / "orders")
-    assert "give a .txt or .csv file" in command("batch", *files, "-o", tmp_path / "all", status=1).out
+    assert (
+        "give a .txt or .csv file" in command("batch", *files, "-o", tmp_path / "all", status=1).out
+    )
 
 
 def test_resuming_onto_another_runs_output(command, files, out):

@@ -20,6 +20,7 @@ _ROUND_SIZES = np.array([1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 10])
 _UTM_LATITUDES = (-80, 84)
 _ARCTIC, _ANTARCTIC = 3413, 3031  # polar stereographic
 _MOST_PIXELS = 1e11
+_MOST_ENLARGED = 20  # times: enough to put Landsat's 15 m on a grid of 1 m
 _SLACK = 1e-6  # pixels
 
 
@@ -105,6 +106,26 @@ def default_size(placement: Placement, frame: Frame, density: NDArray) -> PixelS
         size = decade * _ROUND_SIZES[np.abs(np.log(_ROUND_SIZES * decade / size)).argmin()]
     size = float(f"{size:.2g}")
     return size, size
+
+
+def check_suits_image(
+    size: PixelSize, placement: Placement, frame: Frame, density: NDArray
+) -> None:
+    """Refuse a resolution that must be a slip. `density` is from `pixels_per_unit`."""
+    shrink = density * size
+    # Near a pole, square pixels in degrees are narrow by nature.
+    enlarged = 1 / (shrink.max() if frame.is_geographic else math.sqrt(shrink.prod()))
+    if enlarged > _MOST_ENLARGED:
+        fault = f"The map would be {enlarged:,.0f} times as fine as the image"
+    elif np.all(shrink > placement.grid.shape[::-1]):
+        fault = "One pixel of the map would be larger than the image"
+    else:
+        return
+    raise InputError(
+        f"{fault}. The resolution, {min(size):g}, is in the CRS's unit"
+        f"{', which is degrees' * frame.is_geographic}, and the image's pixels measure about "
+        f"{default_size(placement, frame, density)[0]:g}."
+    )
 
 
 def grid_over(bounds: Bounds, crs: CRS, size: PixelSize, origin: tuple[float, float]) -> Grid:

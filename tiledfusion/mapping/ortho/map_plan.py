@@ -73,6 +73,8 @@ class MapPlan:
         frame = _frame_round(placement, crs, default_height)
         density = map_grid.pixels_per_unit(placement, frame, default_height)
         pixel_metres = frame.metres_per_unit / density[1]
+        if size:
+            map_grid.check_suits_image(size, placement, frame, density)
         origin = (0.0, 0.0)
         if size is None and placement.model == "map" and crs == source.crs:
             size, origin = _own_pixels(source)
@@ -89,13 +91,12 @@ class MapPlan:
         if bbox and area:
             bounds = intersection(bounds, area) or _missed(bbox, _ground_of(placement, (0.0,)))
         grid = map_grid.grid_over(bounds, crs, size, origin)
+        if resolution is not None and grid.shape == (1, 1):
+            raise InputError(
+                "The map would be one pixel. Give a finer resolution or a larger area."
+            )
 
         shrink = density * size  # image pixels along a map pixel's width and height
-        if np.all(shrink > source.shape[::-1]):
-            notify(
-                f"One pixel of the map is larger than the image. The resolution, {size[0]:g}, is "
-                f"in the CRS's unit{', which is degrees' if frame.is_geographic else ''}."
-            )
         block = _block_for(shrink.min())
         across, down = (_samples_for(pixels / block) for pixels in shrink)
         sample_metres = pixel_metres * max(shrink[0] / across, shrink[1] / down)
