@@ -53,8 +53,8 @@ def test_a_fine_dem_and_a_wide_type_are_counted(pair, tmp_path):
         return summary.facts["plan"]["memory"]
 
     plain = needed(70)
-    # Each sample of a tile has ten fields in float64; a part stands in memory three times at least.
-    assert needed(1000) - plain > 1024**2 * 10 * 8
+    # A position in float64 for each sample of a tile, and a part: each is held thrice at least.
+    assert needed(1000) - plain > 3 * 1024**2 * 2 * 8
     assert needed(70, dtype="float64") - plain > 3 * 1024**2 * 3 * (8 - 2)
 
 

@@ -6,8 +6,8 @@ from tiledfusion.fusion.memory import MapLoad
 from tiledfusion.mapping.ortho.map_plan import MapPlan
 
 # Bytes in one task, from the peaks of `python -m benchmarks memory_limit`.
-_PATCHES = 12e6
-_A_NODE = 190  # of the lattice of heights, with all that leads to its position
+_PATCHES = 20e6
+_A_NODE = 80  # of the lattice of heights, with its error and its share of the strip under way
 _A_POST = 24  # of the DEM, while a window of it is read
 _MOST_POSTS = 4 << 20  # a larger window is read in parts
 # A DEM has a node at every sample, or at every second, if its posts are fewer samples apart.

@@ -27,6 +27,7 @@ _FLAT_STEP = 32  # pixels between nodes without a DEM
 _SMOOTH_STEP, _SMOOTH_METRES = 64, 128  # at most, between the coarse nodes
 _HEIGHT_STEP = 4  # pixels between the DEM's samples, at most
 _SAMPLES_A_POST = 3  # at least, so that no bump of the DEM falls between samples
+_NODES_AT_ONCE = 1 << 17  # each takes some 200 bytes on the way to its position
 _LEVELS = np.array([-1, -0.5, 0.5, 1])  # heights that fix a cubic, as shares of half their range
 _TO_COEFFICIENTS = np.linalg.inv(np.vander(_LEVELS))
 
@@ -68,8 +69,12 @@ class Lattice:
             range(span[0] - (span[0] - origin) % step - step, span[-1] + 2 * step + 1, step)
             for span, origin in zip(window, anchor, strict=True)
         )
-        points = np.repeat(np.array(rows), len(columns)), np.tile(np.array(columns), len(rows))
-        nodes = np.ascontiguousarray(fields(*points)).reshape(-1, len(rows), len(columns))
+        some, strips = max(_NODES_AT_ONCE // len(columns), 1), []
+        for top in range(0, len(rows), some):
+            part = np.array(rows[top : top + some])
+            values = fields(np.repeat(part, len(columns)), np.tile(np.array(columns), len(part)))
+            strips.append(np.reshape(values, (-1, len(part), len(columns))))
+        nodes = np.ascontiguousarray(np.concatenate(strips, axis=1))
         return cls(nodes, Window(rows, columns))
 
     @property
