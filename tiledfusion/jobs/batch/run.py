@@ -33,7 +33,7 @@ from tiledfusion.writers.workspace.store import Location, location_of, store_of
 _BAR = "{l_bar}{bar}| {n:.1f}/{total} scenes [{elapsed}<{remaining}]"
 
 
-class _Progress:
+class _BatchProgress:
     """One bar for all scenes. A scene counts for the share of its tiles that is done."""
 
     def __init__(self, scenes: int, shown: bool) -> None:
@@ -114,7 +114,7 @@ class _BatchRun:
             return "done"
         return "resumed" if was_interrupted else "done"
 
-    def fused(self, entry: ListedScene, progress: _Progress) -> SceneOutcome:
+    def fused(self, entry: ListedScene, progress: _BatchProgress) -> SceneOutcome:
         """Any failure is this scene's alone, and becomes part of its outcome."""
         notices, started = list[str](), time.monotonic()
         try:
@@ -180,7 +180,7 @@ def _run(job: _BatchRun, entries: list[ListedScene]) -> list[SceneOutcome]:
     with scheduling.running_on(options):
         if client := cluster.active_client():
             cluster.check(client)
-        progress = _Progress(len(entries), not options.quiet)
+        progress = _BatchProgress(len(entries), not options.quiet)
         with progress.bar:
             for outcome in run_scenes([partial(job.fused, entry, progress) for entry in entries]):
                 by_name[outcome.name] = outcome

@@ -34,6 +34,7 @@ from tiledfusion.readers.gdal_io.names import (
     lasting_name,
     local_file_in,
 )
+from tiledfusion.readers.gdal_io.quiet import QuietReader
 from tiledfusion.readers.rasters import kept_chunks
 from tiledfusion.readers.rasters.jpeg_2000 import JPEG_2000
 from tiledfusion.readers.rasters.soundness import ChangedFile, OpenedFile
@@ -50,17 +51,11 @@ _MAX_OPEN_MEMBERS = 8  # in each thread
 _open_archive_members = threading.local()
 
 
-class _QuietReader(DatasetReader):
-    def _has_gcps_or_rpcs(self) -> bool:
-        """rasterio asks this only before it warns. A filter would act on every thread."""
-        return True
-
-
 def open_quietly(
     path: Any, drivers: tuple[str, ...] | None = None, **options: Any
 ) -> DatasetReader:
     """Open for reading, without rasterio's warning: sensor-level images have no transform."""
-    return _QuietReader(os.fspath(path), driver=drivers and list(drivers), **options)
+    return QuietReader(os.fspath(path), driver=drivers and list(drivers), **options)
 
 
 @contextmanager

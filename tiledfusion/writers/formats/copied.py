@@ -19,10 +19,11 @@ from tiledfusion.errors import InputError, RunError
 from tiledfusion.geometry.window import Window
 from tiledfusion.readers.gdal_io.complaints import gdal_complaints
 from tiledfusion.readers.gdal_io.libgdal import GDAL_ERRORS
+from tiledfusion.readers.gdal_io.quiet import QuietWriter
 from tiledfusion.readers.rasters.pixels import cause_of, open_quietly
 from tiledfusion.writers.formats import masks
 from tiledfusion.writers.formats.creation_options import NO
-from tiledfusion.writers.formats.encoding import Encoding, QuietWriter, trial_pixels
+from tiledfusion.writers.formats.encoding import Encoding, trial_pixels
 from tiledfusion.writers.formats.joined_geotiff import JoinedGeoTiff
 from tiledfusion.writers.formats.sink import Stream
 from tiledfusion.writers.formats.staging import sidecars_beside

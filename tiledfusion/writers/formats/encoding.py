@@ -11,13 +11,14 @@ from affine import Affine
 from numpy.typing import NDArray
 from rasterio.crs import CRS
 from rasterio.enums import ColorInterp
-from rasterio.io import DatasetReader, DatasetWriter, MemoryFile
+from rasterio.io import DatasetReader, MemoryFile
 from rasterio.session import DummySession
 
 from tiledfusion import __version__
 from tiledfusion.errors import InputError
 from tiledfusion.readers.gdal_io.complaints import gdal_complaints
 from tiledfusion.readers.gdal_io.libgdal import GDAL_ERRORS
+from tiledfusion.readers.gdal_io.quiet import QuietWriter
 from tiledfusion.scene.bands import RGB
 from tiledfusion.writers.formats import masks, tiff
 from tiledfusion.writers.formats.creation_options import (
@@ -40,14 +41,6 @@ NEEDLESS = {
     "SPARSE_OK": "every block is stored",
 }
 _LOSSY = ("COMPRESS", "NBITS", "DISCARD_LSB", "MAX_Z_ERROR")
-
-
-class QuietWriter(DatasetWriter):
-    """Without rasterio's warning that an image has no transform."""
-
-    def _has_gcps_or_rpcs(self) -> bool:
-        """rasterio asks this only before it warns. A filter would act on every thread."""
-        return True
 
 
 def _whole_number(options: dict[str, str], key: str, default: Any) -> Any:
