@@ -1,5 +1,6 @@
 """An overwrite in a bucket that fails leaves the old output whole, or the new one resumable."""
 
+import hashlib
 import itertools
 import re
 
@@ -47,10 +48,13 @@ class Steps:
 
 
 def restore(bucket, objects):
-    for key in set(bucket.keys()) - objects.keys():
-        bucket.client.delete_object(Bucket=bucket.name, Key=key)
+    listing = bucket.client.list_objects_v2(Bucket=bucket.name).get("Contents", [])
+    checksums = {entry["Key"]: entry["ETag"].strip('"') for entry in listing}
+    if others := [{"Key": key} for key in checksums.keys() - objects.keys()]:
+        bucket.client.delete_objects(Bucket=bucket.name, Delete={"Objects": others})
     for key, content in objects.items():
-        bucket.put(key, content)
+        if checksums.get(key) != hashlib.md5(content).hexdigest():
+            bucket.put(key, content)
 
 
 @pytest.mark.parametrize(
@@ -70,7 +74,7 @@ def test_each_step_fails_in_turn(old_format, new_format, bucket, tmp_path, monke
         tf.write(NEW, bucket.url(name), format=new_format, **options)
 
     def published():
-        return {key: value for key, value in in_bucket(bucket).items() if ".partial/" not in key}
+        return {key: bucket.get(key) for key in bucket.keys() if ".partial/" not in key}  # noqa: SIM118
 
     for step in itertools.count():
         restore(bucket, old)
