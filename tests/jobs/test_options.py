@@ -39,6 +39,7 @@ CHANGES = {
     "geoid": "egm96",
     "crs": "EPSG:3857",
     "resolution": 2,
+    "like": lambda fixture: tf.orthorectify(tf.open_scene(fixture("order"), acquisition=1)[1]),
     "units": "radiance",
     "stretch": True,
     "limits": (0, 2000),
@@ -60,7 +61,7 @@ CHANGES = {
 }
 # What both runs need, so that the change is of this option and of nothing that it implies.
 SETTINGS = {
-    **dict.fromkeys(["dem", "height", "crs", "resolution"], MAP),
+    **dict.fromkeys(["dem", "height", "crs", "resolution", "like"], MAP),
     "geoid": {"height": 150},
     "units": {"dtype": "float32"},
     "stretch": {"bands": "3,2,1"},

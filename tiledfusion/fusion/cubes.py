@@ -21,15 +21,15 @@ from tiledfusion.writers.formats.zarr_store import VARIABLE
 
 ImageOrPath = Image | str | os.PathLike
 
+_GIVE_ONE = "Open it with open_scene, and give one or their fusion."
 
-def _opened(image: ImageOrPath) -> Image:
+
+def _opened(image: ImageOrPath, advice: str) -> Image:
     if not isinstance(image, str | os.PathLike):
         return image
     store = Path(image).expanduser().absolute()
     if not os.path.exists(store / VARIABLE / ".zarray"):  # noqa: PTH110
-        return open_image(
-            image, "Open it with open_scene, and give one or their fusion."
-        ).to_array()
+        return open_image(image, advice).to_array()
     array = xr.open_zarr(store, decode_coords="all")[VARIABLE]  # GDAL misses its dates and tags
     array.encoding["source"] = str(store)
     return array
@@ -43,8 +43,9 @@ class Cube:
     axis: TimeAxis | None
 
     @classmethod
-    def of(cls, image: ImageOrPath) -> "Cube":
-        rasters, axis = dates_of(labelled(_opened(image), "image"))
+    def of(cls, image: ImageOrPath, advice: str = _GIVE_ONE) -> "Cube":
+        """`advice` is for a product that has several images."""
+        rasters, axis = dates_of(labelled(_opened(image, advice), "image"))
         return cls(rasters if axis is None else list(map(_with_own_record, rasters)), axis)
 
     def each_date(self, step: Callable[[Raster], xr.DataArray]) -> list[xr.DataArray]:

@@ -175,3 +175,9 @@ def resolution(option: str, value: float | Numbers) -> Any:
     from tiledfusion.mapping.ortho.map_grid import checked_resolution
 
     return checked_resolution(text_forms.RESOLUTION.read(option, value))
+
+
+def like(_option: str, value: Any) -> Any:
+    from tiledfusion.mapping.ortho.given_grid import GivenGrid
+
+    return GivenGrid.of(value)

@@ -1,4 +1,4 @@
-"""What follows the fusion in `fuse`: the map, the area, the units and the picture."""
+"""What follows the fusion, or the reading of an image: map, area, units and picture."""
 
 import json
 from typing import Any
@@ -10,21 +10,21 @@ from numpy.typing import DTypeLike
 from shapely import affinity
 
 from tiledfusion.errors import InputError, notices_to, notify
-from tiledfusion.fusion.pansharpen import storage_for
 from tiledfusion.geometry.grid import Grid
 from tiledfusion.geometry.window import Window
 from tiledfusion.jobs.options import Options
+from tiledfusion.jobs.unfinished import Unfinished
 from tiledfusion.mapping.area.area import Area, window_round
 from tiledfusion.mapping.area.cutting import cut_to
 from tiledfusion.mapping.area.footprint import footprint
 from tiledfusion.mapping.area.map_part import MapPart
 from tiledfusion.mapping.ground.sensor_model import Placement
+from tiledfusion.mapping.ortho.given_grid import GivenGrid
 from tiledfusion.mapping.ortho.map_plan import MapPlan
 from tiledfusion.mapping.ortho.orthorectify import on_map
 from tiledfusion.picture.stretch import stretched
 from tiledfusion.picture.tone_curve import Curve
 from tiledfusion.radiometry.units import check_units, to_units
-from tiledfusion.scene.acquisition import facts_of
 from tiledfusion.scene.bands import bands_of
 from tiledfusion.scene.data_types import Storage
 from tiledfusion.scene.labels import with_values
@@ -33,38 +33,35 @@ from tiledfusion.scene.raster import PROVENANCE, SOURCE_FILES, Raster
 from tiledfusion.writers.workspace.image import converted
 
 
-def ground_height(scene: Scene) -> float:
-    """The product's own height, in metres above the ellipsoid, or else the middle of its RPCs."""
-    rpcs, stated = scene.pan.grid.rpcs, facts_of(scene.ms.array).height
-    return stated if stated is not None else rpcs.height_off if rpcs else 0.0
-
-
 class Finishing:
-    """One scene's finishing, checked and planned from its metadata alone."""
+    """One image's finishing, checked and planned from its metadata alone."""
 
-    def __init__(self, options: Options, scene: Scene, window: Window):
-        """`window` is the part of the pan that is asked for."""
-        self._options, self._scene = options, scene
+    def __init__(self, options: Options, source: Scene | Raster, window: Window):
+        """`source` is a scene to fuse, or an image. `window` is the part of its pan or pixels
+        that is asked for."""
+        self._options, self._image = options, Unfinished(source)
         self._outline: shapely.Geometry | None = None  # in the output's pixels
         self.map: MapPlan | None = None
         self._shown: Window | None = None  # the pan's pixels, if a map resamples only some
-        self._is_whole = not options.area and window.shape == scene.pan.grid.shape
+        self._is_whole = (
+            not (options.area or options.like) and window.shape == self._image.grid.shape
+        )
         if options.on_map:
-            part = self._map_part(options.area, window)
+            part = self._map_part(options.area, window, options.like)
             self.map, self._outline = part.plan, part.outline
             self._shown = None if self._is_only_cut(part.plan) else part.window
             window = part.source_window()
         elif options.area:
-            grid = scene.pan.grid.window(window)
+            grid = self._image.grid.window(window)
             window = self._window_of_area(options.area, grid).moved(*window.corner)
         self.region = window  # the pan's pixels that are fused
-        self.grid = self.map.grid if self.map else scene.pan.grid.window(window)
+        self.grid = self.map.grid if self.map else self._image.grid.window(window)
         self.storage = self._storage_for(options.dtype)  # the output's
         if options.physical_units:
-            check_units(scene.ms.array, options.physical_units)
+            check_units(self._image.bands, options.physical_units)
 
     def _storage_for(self, dtype: DTypeLike | None) -> Storage:
-        plain = storage_for(self._scene, dtype)
+        plain = self._image.storage(dtype)
         if self._options.stretch:
             if dtype is not None and plain.dtype != np.uint8:
                 raise InputError(f"--stretch gives uint8, not {plain.dtype}. Leave --dtype out.")
@@ -77,39 +74,41 @@ class Finishing:
 
     def _is_only_cut(self, plan: MapPlan) -> bool:
         """Whether the map is a window of the pan's own."""
-        pan = self._scene.pan.grid
-        is_same_map = plan.placement.model == "map" and plan.grid.crs == pan.crs
-        return is_same_map and plan.grid.corner_in(pan) is not None
+        masks_a_window = plan.covered is not None and self._options.window is not None
+        return not masks_a_window and plan.corner_in(self._image.grid) is not None
 
-    def _map_part(self, area: Area | None, window: Window | None) -> MapPart:
+    def _map_part(
+        self, area: Area | None, window: Window | None, like: GivenGrid | None
+    ) -> MapPart:
         options = self._options
         return MapPart.of(
-            self._scene.pan.grid,
+            self._image.grid,
             area,
             window,
-            ground_height(self._scene),
+            self._image.ground_height,
             dem=options.dem,
             height=options.height,
             geoid="auto" if options.geoid is None else options.geoid,
             crs=options.crs,
             resolution=options.resolution,
+            like=like,
         )
 
     def footprint(self) -> dict[str, Any] | None:
         """The whole scene's, on the map's terrain. A run on a part does not read all of that."""
-        plan, height = self.map, ground_height(self._scene)
+        plan, height = self.map, self._image.ground_height
         if plan is None or plan.terrain is None:
-            return footprint(Placement.of(self._scene.pan.grid), height)
+            return footprint(Placement.of(self._image.grid), height)
         if not self._is_whole and plan.terrain.spacing is not None:
             if not self._options.only_describes:
                 return None
             with notices_to(lambda *_: None):  # they would be about ground that is not mapped
-                plan = self._map_part(None, None).plan
+                plan = self._map_part(None, None, None).plan
         return footprint(plan.placement, height, plan.terrain)
 
     def _window_of_area(self, area: Area, grid: Grid) -> Window:
         """Also keeps the area's outline, counted from that window's corner."""
-        outline = area.outline_in(Placement.of(grid), ground_height(self._scene))
+        outline = area.outline_in(Placement.of(grid), self._image.ground_height)
         window = window_round(outline)
         if area.has_outline:
             self._outline = affinity.translate(outline, -window.columns.start, -window.rows.start)
@@ -126,8 +125,8 @@ class Finishing:
 
     @property
     def files(self) -> list[str]:
-        area, terrain = self._options.area, self.map and self.map.terrain
-        return [*(area.files if area else ()), *(terrain.files if terrain else ())]
+        readers = [self._options.area, self.map.terrain if self.map else None, self._options.like]
+        return [name for reader in readers if reader for name in reader.files]
 
     @property
     def files_of_tasks(self) -> tuple[str, ...]:
@@ -156,7 +155,7 @@ class Finishing:
             return
         state = "The output keeps the sensor's geometry, so it lies on no map"
         if self._options.area and grid.rpcs:
-            state += f", and the area is placed as if at {ground_height(self._scene):.0f} m"
+            state += f", and the area is placed as if at {self._image.ground_height:.0f} m"
         notify(f"{state}. To put it on one, add --ortho{', best with --dem' * bool(grid.rpcs)}.")
 
     def applied_to(self, fused: xr.DataArray, curve: Curve | None) -> xr.DataArray:

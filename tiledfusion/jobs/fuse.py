@@ -12,17 +12,18 @@ from tiledfusion.calibration.record import Calibration
 from tiledfusion.errors import InputError
 from tiledfusion.jobs import arguments
 from tiledfusion.jobs.arguments import Affine, Bands, Numbers, Parameter, PathLike, WindowLike
-from tiledfusion.jobs.fusion_run import FusionRun, Output
+from tiledfusion.jobs.fusion_run import FusionRun
 from tiledfusion.jobs.options import DECLARATIONS, Options
 from tiledfusion.jobs.overview import RunSummary
 from tiledfusion.jobs.request import Request
+from tiledfusion.jobs.run import Output
 from tiledfusion.jobs.scheduling import running_on
 from tiledfusion.mapping.area.area import Aoi
+from tiledfusion.mapping.ortho.given_grid import Like
 from tiledfusion.mapping.terrain.height_raster import HeightSource
 from tiledfusion.mapping.terrain.sources import Dem
 from tiledfusion.picture.limits import Limits
-from tiledfusion.writers.destination import check_is_no_folder_name, clear_beside_link, target_of
-from tiledfusion.writers.format_choice import Format
+from tiledfusion.writers.destination import clear_beside_link
 from tiledfusion.writers.workspace.store import as_returned
 
 if TYPE_CHECKING:
@@ -48,6 +49,7 @@ def fuse(
     geoid: HeightSource | None = None,
     crs: Any = None,
     resolution: float | Numbers | None = None,
+    like: Like | None = None,
     bbox: Numbers | None = None,
     aoi: Aoi | None = None,
     units: str = "counts",
@@ -94,7 +96,7 @@ def fuse(
         The bands to fuse, by name or by number from 1.
     window
         Only this (row, column, height, width), in pan pixels.
-    ortho, dem, height, geoid, crs, resolution
+    ortho, dem, height, geoid, crs, resolution, like
         Any of them puts the image on a map, as `orthorectify` does.
     bbox, aoi
         Only this ground: (west, south, east, north) in degrees; or polygons, as a file (GeoJSON,
@@ -150,15 +152,8 @@ def fuse(
         raise InputError(f"{repeated[0]} is given both in param and as a keyword. Give it once.")
     options = Options.of(**given | {"param": named_parameters | parameters})
     request = Request.of(inputs, options)
+    FusionRun(request, options, Output.of(output, options)).write()
     path = arguments.location("output", output)
-    destination = Output(
-        path=target_of(path),
-        format=Format.of(path, format, compress, options.co),
-        overwrite=overwrite,
-        resume=resume,
-    )
-    check_is_no_folder_name(output, destination.format.name)
-    FusionRun(request, options, destination).write()
     clear_beside_link(path)
     return as_returned(path)
 

@@ -1,96 +1,56 @@
-"""The steps behind `fuse` and `info`, cheapest checks first."""
+"""The steps behind `fuse` and `info`."""
 
 import json
-import sys
-import time
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
+
+import xarray as xr
 
 from tiledfusion.caching import cached_property
 from tiledfusion.calibration.companions import Selection
 from tiledfusion.calibration.record import Calibration
 from tiledfusion.engine import cluster, errands
-from tiledfusion.engine.progress import Watcher, watching_next_bar
 from tiledfusion.errors import InputError, notify
 from tiledfusion.files import digest
 from tiledfusion.fusion import pansharpen as fusion
 from tiledfusion.fusion.memory import OutputLoad, Plan, choose_plan
 from tiledfusion.fusion.task import Job
 from tiledfusion.graphs import computing
-from tiledfusion.jobs import first_release, overview, scheduling
-from tiledfusion.jobs.finishing import Finishing
+from tiledfusion.jobs import first_release, overview
 from tiledfusion.jobs.options import Options
 from tiledfusion.jobs.request import Request
+from tiledfusion.jobs.run import Output, Run
 from tiledfusion.mapping.ortho.load import load_of
 from tiledfusion.methods import find_method
-from tiledfusion.picture.stretch import scene_curve
-from tiledfusion.picture.tone_curve import Curve
 from tiledfusion.readers.rasters import kept_chunks
-from tiledfusion.scene.bands import bands_of
 from tiledfusion.scene.data_types import WORKING
-from tiledfusion.scene.fit import check_fit
 from tiledfusion.scene.raster import Raster
 from tiledfusion.writers.destination import (
     check_calibration_destination,
-    check_destination,
     is_same,
-    is_taken,
     target_of,
 )
 from tiledfusion.writers.finished import finished_provenance
-from tiledfusion.writers.format_choice import Format
-from tiledfusion.writers.run import write_raster
-from tiledfusion.writers.workspace import revisions, workspace
 from tiledfusion.writers.workspace.identity import (
     CURVE_KEY,
     FIRST_INPUTS,
     IS_CORRECTED,
-    OPTIONAL_STEPS,
+    Identity,
 )
-from tiledfusion.writers.workspace.image import Description, Parts
+from tiledfusion.writers.workspace.image import Parts
 from tiledfusion.writers.workspace.store import Location, as_returned
 
 
-@dataclass(frozen=True, kw_only=True)
-class Output:
-    path: Location
-    format: Format
-    overwrite: bool
-    resume: bool
-
-    @property
-    def may_be_finished(self) -> bool:
-        """If so it is either found complete or refused, and nothing is written."""
-        return self.resume and not self.overwrite and is_taken(self.path)
-
-    def earlier_method(self) -> str | None:
-        """The method of the run that is to be resumed, if there is one."""
-        if self.may_be_finished:
-            return finished_provenance(self.path).get("method")
-        if self.resume:
-            return revisions.method_of(workspace.recorded_provenance(self.path))
-        return None
-
-
-def _parts_of(raster: Raster, file_format: Format) -> Parts:
-    block, _ = file_format.sink_for(Description.of(raster, None))
-    return Parts.fitting(raster.data, block)
-
-
-class FusionRun:
-    """One scene's fusion. Each step is taken when it is first needed."""
+class FusionRun(Run):
+    """One scene's fusion."""
 
     def __init__(self, request: Request, options: Options, output: Output | None = None):
         self._request, self._options, self._output = request, options, output
         self._scene = request.scene
         self._method = find_method(self._method_name(), options.param or {}, len(self._scene.names))
-        self._finishing = Finishing(options, self._scene, request.region)
-        self._region = self._finishing.region
-        self._files = [*request.files, *self._finishing.files]
+        super().__init__(options, self._scene, request.region, request.files, output)
         self._resumed_calibration: Calibration | None = None
-        self._resumed_curve: Curve | None = None
         self._resumed_tile: int | None = None
         if options.save_calibration:
             inputs = [name for name in self._files if name != str(request.calibration_file)]
@@ -137,13 +97,6 @@ class FusionRun:
         return selection
 
     @cached_property
-    def _curve(self) -> Curve | None:
-        """A picture's. None also if the output exists, since then no tile is made."""
-        if not self._options.stretch or (self._output and self._output.may_be_finished):
-            return None
-        return self._options.limits or self._resumed_curve or scene_curve(self._scene)
-
-    @cached_property
     def _plan(self) -> Plan:
         options, scene = self._options, self._selection.scene
         job = Job(self._method, self._selection.calibration, self._finishing.fused_as or WORKING)
@@ -163,12 +116,6 @@ class FusionRun:
         loads = self._output_load(), map_load
         return choose_plan(scene, job, tiling, tile, thread_counts, limit, self._region, *loads)
 
-    @cached_property
-    def _image(self) -> Description:
-        """The output before the calibration. The MS's bands stand in for the fused ones."""
-        finishing = self._finishing
-        return Description(finishing.grid, bands_of(self._scene.ms.array), finishing.storage, {})
-
     def _output_load(self) -> OutputLoad:
         output, itemsize = self._output, self._image.storage.dtype.itemsize
         if output is None:
@@ -180,11 +127,9 @@ class FusionRun:
         return OutputLoad(itemsize, block, decodes, file_format.memory_at_end(self._image))
 
     def _identity(self) -> dict[str, Any]:
-        """What the pixels depend on. Stored runs are known by it, so its form must not change."""
         request = self._request
-        saved, finishing = request.saved_calibration, self._finishing.record
+        saved = request.saved_calibration
         return {
-            **{OPTIONAL_STEPS[step]: record for step, record in finishing.items()},
             "inputs": [request.whole.pan.data.name, request.whole.ms.data.name],
             "bands": request.positions,
             "window": request.window,
@@ -210,30 +155,12 @@ class FusionRun:
             halo = record["halo"]
         return {**identity, "parameters": parameters, "tiles": [tile, halo]}
 
-    def _check_cluster(self) -> None:
-        if client := cluster.active_client():
-            scene = self._request.whole
-            files = [*scene.pan.files, *scene.ms.files, *self._finishing.files_of_tasks]
-            cluster.check(client, [name for name in files if Path(name).exists()])
-
-    def _check_storable(self, file_format: Format) -> None:
-        """Before the calibration. The MS's values stand in for the fused ones."""
-        storage = self._image.storage
-        file_format.sink_for(self._image)
-        may_clip = self._options.dtype is not None or file_format.bits
-        if may_clip and self._options.keeps_counts:
-            check_fit(self._ms_under_window(), storage.dtype, file_format.bits)
-
-    def _ms_under_window(self) -> Raster:
+    def _values_in_region(self) -> Raster:
         covered = self._region.overlap(self._scene.layout.covered)
         return self._scene.window(covered, 0).ms if all(covered) else self._scene.ms
 
-    def _report(self, text: str) -> None:
-        if not self._options.quiet:
-            print(text, file=sys.stderr)
-
-    def _fused(self) -> Raster:
-        fused = fusion.fuse_scene(
+    def _unfinished(self) -> xr.DataArray:
+        return fusion.fuse_scene(
             self._selection.scene,
             self._method,
             self._selection.calibration,
@@ -243,47 +170,26 @@ class FusionRun:
             self._selection.outputs,
             self._region,
         )
-        return Raster.of(self._finishing.applied_to(fused, self._curve), "result")
 
-    def write(self, on_tile: Watcher | None = None) -> bool:
-        """Returns False if the output was complete already. `on_tile` gets the share written."""
-        options, output, started = self._options, self._output, time.monotonic()
-        assert output is not None
-        check_destination(output.path, self._files, output.overwrite or output.resume)
-        identity = self._identity()
-        if output.resume and (provenance := workspace.resumable_provenance(output.path, identity)):
+    def _take_up(self, output: Output, provenance: str | None) -> None:
+        super()._take_up(output, provenance)
+        if provenance:
             # Measured on another kind of CPU, it could differ in its last digit.
             self._resumed_calibration = Calibration.from_json(provenance)
             self._resumed_tile = json.loads(provenance).get("tile")
-            if record := json.loads(provenance).get(CURVE_KEY):
-                self._resumed_curve = Curve.from_record(record, str(output.path))
         elif output.may_be_finished:
             self._resumed_calibration = self._finished_calibration(output.path)
 
-        with scheduling.running_on(options):
-            self._check_cluster()
-            self._check_storable(output.format)
-            identity["tiles"] = [self._plan.tiles.tile, self._plan.tiles.halo]
-            if output.may_be_finished:
-                identity = self._as_when_finished(identity, output.path)
-            fused = self._fused()
-            if not output.may_be_finished:  # then nothing is written
-                self._finishing.notice_if_off_map()
-            self._report(self.overview(_parts_of(fused, output.format)).text)
-            with computing.using(threads=self._plan.workers), watching_next_bar(on_tile):
-                is_written = write_raster(
-                    fused,
-                    output.path,
-                    output.format,
-                    None,
-                    identity,
-                    overwrite=output.overwrite,
-                    resume=output.resume,
-                    progress=not options.quiet,
-                )
-        if is_written:
-            self._report(f"Wrote {output.path} in {time.monotonic() - started:.1f} s.")
-        return is_written
+    def _with_plan(self, identity: Identity, output: Output) -> Identity:
+        identity = identity | {"tiles": [self._plan.tiles.tile, self._plan.tiles.halo]}
+        return self._as_when_finished(identity, output.path) if output.may_be_finished else identity
+
+    @property
+    def _threads(self) -> int:
+        return self._plan.workers
+
+    def _summary(self, parts: Parts) -> str:
+        return self.overview(parts).text
 
     def overview(self, parts: Parts | None = None) -> overview.RunSummary:
         calibration = self._selection.fused_calibration

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from tiledfusion.calibration.record import Calibration
     from tiledfusion.mapping.area.area import Aoi, Area
     from tiledfusion.mapping.ground.frames import Bounds
+    from tiledfusion.mapping.ortho.given_grid import GivenGrid
     from tiledfusion.mapping.ortho.map_grid import PixelSize
     from tiledfusion.mapping.terrain.height_raster import HeightSource
     from tiledfusion.mapping.terrain.sources import Dem
@@ -152,8 +153,8 @@ class Options:
     )
 
     ortho: bool = _map(
-        "Orthorectify: put the image on a north-up map. --dem, --height, --geoid, --crs and "
-        "--resolution each imply it.",
+        "Orthorectify: put the image on a north-up map. --dem, --height, --geoid, --crs, "
+        "--resolution and --like each imply it.",
         default=False,
     )
     dem: Dem | None = _map(
@@ -187,6 +188,12 @@ class Options:
         "rounded.",
         type=text_forms.RESOLUTION,
         read=arguments.resolution,
+    )
+    like: GivenGrid | None = _map(
+        "Give the map exactly this raster's CRS, pixels and extent. With --bbox or --aoi, only "
+        "its pixels round that area.",
+        metavar="RASTER",
+        read=arguments.like,
     )
 
     units: str = _values(
@@ -316,9 +323,11 @@ class Options:
 
     @classmethod
     def of(cls, **given: Any) -> Options:
-        """From keywords as `fuse` takes them. No image is opened."""
+        """From keywords as `fuse` takes them. No input is opened."""
         from tiledfusion.mapping.area.area import Area
+        from tiledfusion.mapping.ortho.given_grid import check_is_alone
 
+        check_is_alone(given.get("like"), given.get("crs"), given.get("resolution"))
         values = {name: DECLARATIONS[name].checked(name, value) for name, value in given.items()}
         options = cls(**values, area=Area.of(values.get("bbox"), values.get("aoi")))
         if options.limits and not options.stretch:
@@ -329,7 +338,7 @@ class Options:
 
     @property
     def on_map(self) -> bool:
-        implying = (self.dem, self.height, self.geoid, self.crs, self.resolution)
+        implying = (self.dem, self.height, self.geoid, self.crs, self.resolution, self.like)
         return bool(self.ortho) or any(option is not None for option in implying)
 
     @property

@@ -4,7 +4,7 @@ from typing import Any
 
 from tiledfusion.errors import InputError
 from tiledfusion.jobs.finishing import Finishing
-from tiledfusion.mapping.area.area import describe
+from tiledfusion.mapping.ortho.extent import describe
 from tiledfusion.scene.acquisition import facts_of
 from tiledfusion.scene.pair import Scene
 

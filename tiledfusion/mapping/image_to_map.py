@@ -10,6 +10,7 @@ from tiledfusion.fusion.cubes import Cube, ImageOrPath
 from tiledfusion.mapping.area.area import Aoi, Area
 from tiledfusion.mapping.area.cutting import cut_to
 from tiledfusion.mapping.area.map_part import MapPart
+from tiledfusion.mapping.ortho.given_grid import GivenGrid, Like, check_is_alone
 from tiledfusion.mapping.ortho.map_grid import checked_bbox
 from tiledfusion.mapping.ortho.orthorectify import on_map, storage_with_gaps
 from tiledfusion.scene.acquisition import facts_of
@@ -26,6 +27,7 @@ def orthorectify(
     resolution: float | tuple[float, float] | None = None,
     bbox: Sequence[float] | None = None,
     aoi: Aoi | None = None,
+    like: Like | None = None,
 ) -> xr.DataArray:
     """Put an image on a map: correct it for the view and the terrain, or reproject it.
 
@@ -53,12 +55,16 @@ def orthorectify(
     aoi
         Only the ground in these polygons: a file (GeoJSON, shapefile, GeoPackage, KML or KMZ), a
         mapping or a shapely geometry. Outside them is nodata.
+    like
+        A raster's path or a DataArray, whose CRS, pixels and extent the map takes, in place of
+        `crs` and `resolution`. With `bbox` or `aoi`, only its pixels round that area.
 
     Returns
     -------
-    A lazy north-up array with the image's bands, dates and type. Values are interpolated once,
-    by a Lanczos kernel in float32, or averaged if the map is over 1.25 times as coarse. Ground
-    beyond the image is nodata: the image's value, or else NaN or the type's lowest value.
+    A lazy array with the image's bands, dates and type, north-up unless `like` is not. Values
+    are interpolated once, by a Lanczos kernel in float32, or averaged if the map is over 1.25
+    times as coarse. Ground beyond the image is nodata: the image's value, or else NaN or the
+    type's lowest value.
 
     Examples
     --------
@@ -66,13 +72,17 @@ def orthorectify(
     >>> mapped = tf.orthorectify(fused, dem="dem.tif")
     >>> tf.write(mapped, "map.tif")
     """
+    check_is_alone(like, crs, resolution)
+    given = None if like is None else GivenGrid.of(like)
     cube = Cube.of(image)
     rasters, axis = cube.rasters, cube.axis
     stated_height = facts_of(rasters[0].array).height
     area = Area.of(None if bbox is None else checked_bbox(bbox), aoi)
     options = {"dem": dem, "height": height, "geoid": geoid, "crs": crs, "resolution": resolution}
-    part = MapPart.of(rasters[0].grid, area, None, stated_height, **options)
+    part = MapPart.of(rasters[0].grid, area, None, stated_height, given, **options)
     dates = cube.each_date(lambda raster: _mapped(raster, part, area))
+    for date in dates:
+        date.encoding[SOURCE_FILES] += given.files if given else ()
     mapped = _stacked(dates, cube.joined(dates)) if axis else dates[0]
     if not isinstance(image, xr.DataArray) or "band" in image.dims:
         return mapped

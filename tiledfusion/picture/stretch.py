@@ -26,7 +26,6 @@ from tiledfusion.scene.bands import RGB, BandInfo, band_names, bands_of, find_ba
 from tiledfusion.scene.data_types import Storage
 from tiledfusion.scene.excerpt import valid_pixels
 from tiledfusion.scene.labels import with_values
-from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import PROVENANCE, Raster
 from tiledfusion.scene.value_labels import SCENE_SAMPLE
 from tiledfusion.survey.account import Survey
@@ -102,9 +101,9 @@ def picture_bands(image: xr.DataArray, wanted: Sequence[str | int] | None = None
     )
 
 
-def scene_curve(scene: Scene) -> Curve | None:
-    """Survey the MS, and fit the curve. `scene` has the picture's three bands."""
-    return computing.compute(_lazy_curve(scene.ms, [0, 1, 2], [IDENTITY] * 3, "counts"))[0]
+def surveyed_curve(counts: Raster) -> Curve | None:
+    """Survey an image of the picture's three bands, such as a scene's MS, and fit the curve."""
+    return computing.compute(_lazy_curve(counts, [0, 1, 2], [IDENTITY] * 3, "counts"))[0]
 
 
 def stretched(

@@ -19,9 +19,10 @@ from tiledfusion.jobs import arguments, scheduling
 from tiledfusion.jobs.arguments import PathLike
 from tiledfusion.jobs.batch.report import Report, SceneOutcome, Status
 from tiledfusion.jobs.batch.scene_list import ListedScene, find_scenes, shard_of
-from tiledfusion.jobs.fusion_run import FusionRun, Output
+from tiledfusion.jobs.fusion_run import FusionRun
 from tiledfusion.jobs.options import Options
 from tiledfusion.jobs.request import Request
+from tiledfusion.jobs.run import Output
 from tiledfusion.methods import find_method
 from tiledfusion.storage.address import Address, is_address
 from tiledfusion.writers.bucket_output import check_access

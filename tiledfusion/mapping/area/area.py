@@ -19,7 +19,7 @@ from tiledfusion.geometry.window import Window
 from tiledfusion.mapping.area import geojson, vector_files
 from tiledfusion.mapping.ground.frames import Bounds, Frame, degrees
 from tiledfusion.mapping.ground.sensor_model import Placement
-from tiledfusion.mapping.ortho.extent import extent
+from tiledfusion.mapping.ortho.extent import describe, extent, wrapped
 from tiledfusion.redaction import redacted
 from tiledfusion.storage.address import is_address
 
@@ -118,21 +118,6 @@ def ground_round(placement: Placement, heights: tuple[float, ...]) -> Bounds:
     across = min(_MARGIN * (east - west), (360 - (east - west)) / 2)
     down = _MARGIN * (north - south)
     return west - across, max(south - down, -90), east + across, min(north + down, 90)
-
-
-def describe(bounds: Bounds) -> str:
-    west, south, east, north = wrapped(bounds)
-    return f"longitude {west:.5f} to {east:.5f}, latitude {south:.5f} to {north:.5f}"
-
-
-def wrapped(bounds: Bounds) -> Bounds:
-    """With longitudes from −180 to 180: across the antimeridian, the west is above the east."""
-    west, south, east, north = bounds
-    if east - west >= 360:
-        return -180, south, 180, north
-    west -= 360 * math.floor((west + 180) / 360)
-    east -= 360 * math.ceil((east - 180) / 360)
-    return west, south, east, north
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,9 +8,9 @@ import shapely
 from numpy.typing import NDArray
 from shapely import affinity
 
-from tiledfusion.mapping.area.area import wrapped
 from tiledfusion.mapping.ground.frames import degrees
 from tiledfusion.mapping.ground.sensor_model import Placement
+from tiledfusion.mapping.ortho.extent import wrapped
 from tiledfusion.mapping.terrain.terrain import Terrain
 
 _POINTS_A_SIDE = 16

@@ -12,10 +12,11 @@ from tiledfusion.errors import InputError, notices_to, notify
 from tiledfusion.geometry.grid import Grid
 from tiledfusion.geometry.window import Window
 from tiledfusion.kernels.sampling.resampling import REACH
-from tiledfusion.mapping.area.area import Area, ground_round, window_round, wrapped
+from tiledfusion.mapping.area.area import Area, ground_round, window_round
 from tiledfusion.mapping.ground.frames import Bounds
 from tiledfusion.mapping.ground.sensor_model import Placement
-from tiledfusion.mapping.ortho.extent import extent, extent_on_terrain
+from tiledfusion.mapping.ortho.extent import describe, extent, extent_on_terrain, wrapped
+from tiledfusion.mapping.ortho.given_grid import GivenGrid
 from tiledfusion.mapping.ortho.map_plan import MapPlan
 
 _ROUNDS = 3  # of planning, each of which may find higher or lower ground than the last
@@ -37,13 +38,14 @@ class MapPart:
         area: Area | None,
         window: Window | None,
         default_height: float | None,
+        like: GivenGrid | None = None,
         **options: Any,
     ) -> "MapPart":
         """The `options` are those of `MapPlan.of`, without the box."""
         plan_over = partial(MapPlan.of, source, default_height=default_height, **options)
         if window and window.shape == source.shape:
             window = None
-        if not area and not window:
+        if not (area or window or like):
             return cls(plan_over(), None, None)
 
         has_terrain = options["dem"] is not None or options["height"] is not None
@@ -52,6 +54,9 @@ class MapPart:
         if rpcs := source.rpcs:
             heights += (rpcs.height_off - rpcs.height_scale, rpcs.height_off + rpcs.height_scale)
         heights = heights or (0.0,)
+        if like:
+            like = _cut_to(like, area) if area else like
+            return cls(_plan_on(like, plan_over, shown, heights), like.outline, window)
 
         def box_at(heights: Heights) -> Bounds | None:
             """None is all the image: only its terrain can tell that an area misses it."""
@@ -83,6 +88,41 @@ class MapPart:
         return Window(
             *(range(span.start // block * block, span.stop) for span in needed.overlap(near))
         )
+
+
+def _cut_to(like: GivenGrid, area: Area) -> GivenGrid:
+    """The pixels round an area. They do not depend on the image, so two images get the same."""
+    try:
+        outline = area.outline_in(Placement.of(like.grid))
+    except InputError as error:
+        raise InputError(
+            f"{like.label} lies at {describe(like.box_in_degrees())}, outside the area, which "
+            f"lies at {describe(area.shape.bounds)}."
+        ) from error
+    pixels = window_round(outline)
+    outline = affinity.translate(outline, -pixels.columns.start, -pixels.rows.start)
+    return replace(
+        like,
+        grid=like.grid.window(pixels),
+        label=f"{like.label}, cut to the area,",
+        outline=outline if area.has_outline else None,
+    )
+
+
+def _plan_on(
+    like: GivenGrid, plan_over: Callable[..., MapPlan], shown: Placement, heights: Heights
+) -> MapPlan:
+    """The map keeps all of the given grid. The terrain is read only where it has the image."""
+
+    def box_at(heights: Heights) -> Bounds | None:
+        pixels = like.pixels_under(shown, heights) if shown.model == "rpcs" else None
+        return pixels and wrapped(like.box_in_degrees(pixels))
+
+    plan = _settled(partial(plan_over, like=like), box_at, heights)
+    heights = plan.terrain.height_range if plan.terrain else heights
+    if (covered := like.pixels_under(shown, heights)) is None:
+        raise InputError(f"{like.label} holds no pixel of the --window.")
+    return replace(plan, covered=covered)
 
 
 def _settled(

@@ -35,13 +35,18 @@ def _checked(bounds: Bounds | None) -> Bounds:
 
 def extent(placement: Placement, frame: Frame, heights: tuple[float, ...] = (0.0,)) -> Bounds:
     """The box that holds the image, if the ground lies between these heights."""
+    return _checked(bounds_of(points_on_ground(placement, frame, heights)))
+
+
+def points_on_ground(placement: Placement, frame: Frame, heights: tuple[float, ...]) -> NDArray:
+    """(x or y, point): the image's edge and some of its inside, at each of these heights."""
     shape = placement.grid.shape
     inside = points_over((-0.5, -0.5, shape[0] - 0.5, shape[1] - 0.5), 17)
     pixels = np.hstack([_edge(shape, _POINTS_A_SIDE), inside])
     points = [placement.to_ground(pixels, frame, height) for height in heights]
     if placement.model == "map":
         points += [_round_pole(placement, frame, latitude) for latitude in (-90, 90)]
-    return _checked(bounds_of(np.hstack(points)))
+    return np.hstack(points)
 
 
 def _round_pole(placement: Placement, frame: Frame, latitude: float) -> NDArray:
@@ -78,3 +83,18 @@ def extent_on_terrain(
         crosses = is_above[:, 1:] != is_above[:, :-1]
         meetings += [some[:, :, 1:][:, crosses], some[:, :, :-1][:, crosses]]
     return _checked(bounds_of(placement.frame.to(frame, np.hstack(meetings))))
+
+
+def describe(bounds: Bounds) -> str:
+    west, south, east, north = wrapped(bounds)
+    return f"longitude {west:.5f} to {east:.5f}, latitude {south:.5f} to {north:.5f}"
+
+
+def wrapped(bounds: Bounds) -> Bounds:
+    """With longitudes from −180 to 180: across the antimeridian, the west is above the east."""
+    west, south, east, north = bounds
+    if east - west >= 360:
+        return -180, south, 180, north
+    west -= 360 * math.floor((west + 180) / 360)
+    east -= 360 * math.ceil((east - 180) / 360)
+    return west, south, east, north

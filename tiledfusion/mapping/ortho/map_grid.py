@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from rasterio.crs import CRS
 
 from tiledfusion.errors import InputError
-from tiledfusion.geometry.grid import Grid
+from tiledfusion.geometry.grid import Grid, matrix_of
 from tiledfusion.mapping.ground.frames import Bounds, Frame, degrees
 from tiledfusion.mapping.ground.sensor_model import Placement
 
@@ -80,8 +80,17 @@ def default_crs(placement: Placement, height: float) -> CRS:
     return CRS.from_epsg((32600 if latitude >= 0 else 32700) + zone)
 
 
-def pixels_per_unit(placement: Placement, frame: Frame, height: float) -> NDArray:
-    """How many of the image's pixels one unit along the map's x, and one along its y, passes."""
+def pixel_size(transform: Affine) -> PixelSize:
+    return math.hypot(transform.a, transform.d), math.hypot(transform.b, transform.e)
+
+
+def pixels_per_unit(
+    placement: Placement, frame: Frame, height: float, transform: Affine | None = None
+) -> NDArray:
+    """How many of the image's pixels one unit along the map's x, and one along its y, passes.
+
+    With the map's `transform`, that is along its rows and along its columns.
+    """
     shares = np.reshape(np.meshgrid(*[[0.3, 0.45, 0.7]] * 2), (2, -1))
     pixels = shares * np.reshape(placement.grid.shape, (2, 1)) - 0.5
     step = max(min(placement.grid.shape) / 100, 0.1)
@@ -89,7 +98,10 @@ def pixels_per_unit(placement: Placement, frame: Frame, height: float) -> NDArra
         placement.to_ground(pixels + np.reshape(move, (2, 1)), frame, height)
         for move in ((0, 0), (step, 0), (0, step))
     )
-    (x_down, y_down), (x_across, y_across) = (below - here) / step, (beside - here) / step
+    moves = np.array([below - here, beside - here]) / step
+    if transform is not None:
+        moves = np.linalg.inv(matrix_of(transform)[:2, :2] / pixel_size(transform)) @ moves
+    (x_down, y_down), (x_across, y_across) = moves
     area = np.abs(x_down * y_across - x_across * y_down)
     if not (is_placed := area > 0).any():
         raise InputError("The image has no place in this CRS. Choose one that covers it.")
@@ -109,7 +121,11 @@ def default_size(placement: Placement, frame: Frame, density: NDArray) -> PixelS
 
 
 def check_suits_image(
-    size: PixelSize, placement: Placement, frame: Frame, density: NDArray
+    size: PixelSize,
+    placement: Placement,
+    frame: Frame,
+    density: NDArray,
+    of: str = "The resolution",
 ) -> None:
     """Refuse a resolution that must be a slip. `density` is from `pixels_per_unit`."""
     shrink = density * size
@@ -122,7 +138,7 @@ def check_suits_image(
     else:
         return
     raise InputError(
-        f"{fault}. The resolution, {min(size):g}, is in the CRS's unit"
+        f"{fault}. {of}, {min(size):g}, is in the CRS's unit"
         f"{', which is degrees' * frame.is_geographic}, and the image's pixels measure about "
         f"{default_size(placement, frame, density)[0]:g}."
     )

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from affine import Affine
+from numpy.typing import NDArray
 
 from tiledfusion.errors import InputError, notices_to, notify
 from tiledfusion.geometry.grid import Grid, compose, is_rotated
@@ -21,6 +22,7 @@ from tiledfusion.mapping.ground.frames import (
 from tiledfusion.mapping.ground.sensor_model import Placement
 from tiledfusion.mapping.ortho import map_grid
 from tiledfusion.mapping.ortho.extent import extent, extent_on_terrain
+from tiledfusion.mapping.ortho.given_grid import GivenGrid
 from tiledfusion.mapping.ortho.map_grid import PixelSize
 from tiledfusion.mapping.ortho.positions import TOLERANCE, Locator
 from tiledfusion.mapping.ortho.tile_sources import Needs
@@ -45,6 +47,7 @@ class MapPlan:
     block: int
     samples: tuple[int, int]  # down and across
     sample_metres: float
+    covered: Window | None = None  # of a given grid, the pixels that can show the image
 
     @classmethod
     def of(
@@ -57,10 +60,12 @@ class MapPlan:
         resolution: Any = None,
         bbox: Any = None,
         default_height: float | None = None,
+        like: GivenGrid | None = None,
     ) -> "MapPlan":
         """The options are those of `orthorectify`. No pixel of the image is read.
 
         `default_height` is the ground's height above the ellipsoid, if the product states it.
+        With `like`, the `bbox` only says where the terrain is needed.
         """
         crs = None if crs is None else map_grid.checked_crs(crs)
         size = None if resolution is None else map_grid.checked_resolution(resolution)
@@ -68,6 +73,10 @@ class MapPlan:
         placement = _placement_for(source, dem, height, geoid)
         if default_height is None:
             default_height = source.rpcs.height_off if source.rpcs else 0.0
+
+        if like:
+            heights = {"dem": dem, "height": height, "geoid": geoid}
+            return cls._on_given_grid(like, placement, bbox, default_height, heights)
 
         crs = crs or map_grid.default_crs(placement, default_height)
         frame = _frame_round(placement, crs, default_height)
@@ -95,12 +104,37 @@ class MapPlan:
             raise InputError(
                 "The map would be one pixel. Give a finer resolution or a larger area."
             )
+        return cls(placement, terrain, grid, frame, *_sampling(frame, density, size))
 
-        shrink = density * size  # image pixels along a map pixel's width and height
-        block = _block_for(shrink.min())
-        across, down = (_samples_for(pixels / block) for pixels in shrink)
-        sample_metres = pixel_metres * max(shrink[0] / across, shrink[1] / down)
-        return cls(placement, terrain, grid, frame, block, (down, across), float(sample_metres))
+    @classmethod
+    def _on_given_grid(
+        cls,
+        like: GivenGrid,
+        placement: Placement,
+        bbox: Bounds | None,
+        default_height: float,
+        options: dict[str, Any],
+    ) -> "MapPlan":
+        frame, transform = like.frame, like.grid.transform
+        assert transform is not None
+        size, terrain = map_grid.pixel_size(transform), None
+        if placement.model == "rpcs":
+            terrain, _ = _terrain_for(placement, frame, size, bbox, default_height, options)
+        heights = terrain.height_range if terrain else (0.0,)
+        if (covered := like.pixels_under(placement, heights)) is None:
+            raise like.missed(placement, heights)
+        density = map_grid.pixels_per_unit(placement, frame, default_height, transform)
+        map_grid.check_suits_image(size, placement, frame, density, "The pixel size of --like")
+        return cls(placement, terrain, like.grid, frame, *_sampling(frame, density, size), covered)
+
+    def corner_in(self, source: Grid) -> tuple[int, int] | None:
+        """Where the map starts, if it is only a window of `source` and needs no resampling."""
+        if self.placement.model != "map" or self.grid.crs != source.crs:
+            return None
+        height, width = self.grid.shape
+        last = self.grid.window(Window.of(1, 1, height - 1, width - 1))
+        # Pixels of nearly the same size drift apart along a large image.
+        return None if last.corner_in(source) is None else self.grid.corner_in(source)
 
     def for_source(self, source: Grid) -> "MapPlan":
         """The same map from another grid of the scene: a window of it, or one band's."""
@@ -124,7 +158,9 @@ class MapPlan:
         )
 
     def needs(self, tile: int | None = None) -> Needs:
-        return Needs.of(self.locator, self.grid.shape, tile or self.tile, self.samples, self.block)
+        return Needs.of(
+            self.locator, self.grid.shape, tile or self.tile, self.samples, self.block, self.covered
+        )
 
     def source_window(self) -> Window:
         """The rows and columns of the image that the map is made from."""
@@ -134,12 +170,14 @@ class MapPlan:
     def record(self) -> dict[str, Any]:
         """For an output's provenance."""
         assert self.grid.transform is not None and self.grid.crs is not None
+        given = {"transform": list(self.grid.transform)[:6], "shape": list(self.grid.shape)}
         return {
             "placed_by": self.placement.model,
             "crs": self.grid.crs.to_string(),
-            "resolution": [self.grid.transform.a, -self.grid.transform.e],
+            "resolution": list(map_grid.pixel_size(self.grid.transform)),
             "resampling": "lanczos" if self.samples == (1, 1) else "average",
             **({"terrain": self.terrain.record} if self.terrain else {}),
+            **({"like": given} if self.covered else {}),
         }
 
 
@@ -174,6 +212,17 @@ def _own_pixels(source: Grid) -> tuple[PixelSize | None, tuple[float, float]]:
     if transform is None or is_rotated(transform):
         return None, (0.0, 0.0)
     return (abs(transform.a), abs(transform.e)), (transform.c, transform.f)
+
+
+def _sampling(
+    frame: Frame, density: NDArray, size: PixelSize
+) -> tuple[int, tuple[int, int], float]:
+    """A plan's `block`, `samples` and `sample_metres`."""
+    shrink = density * size  # image pixels along a map pixel's width and height
+    block = _block_for(shrink.min())
+    across, down = (_samples_for(pixels / block) for pixels in shrink)
+    pixel_metres = frame.metres_per_unit / density[1]
+    return block, (down, across), float(pixel_metres * max(shrink[0] / across, shrink[1] / down))
 
 
 def _block_for(shrink: float) -> int:

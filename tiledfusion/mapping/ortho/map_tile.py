@@ -95,6 +95,7 @@ class MapTile:
     samples: tuple[int, int]
     storage: Storage
     shown: Window | None = None  # of the image: pixels round it only serve the kernel
+    covered: Window | None = None  # of the map: the rest is nodata, and is not located
 
     def __call__(self, index: Index, indices: Sequence[Index], *chunks: Any) -> NDArray:
         pieces = self.source.pieces(indices, chunks)
@@ -102,15 +103,19 @@ class MapTile:
             range(size)[place * self.tile : (place + 1) * self.tile]
             for size, place in zip(self.shape, index, strict=True)
         )
+        whole = Window(rows, columns)
+        out = np.empty((len(pieces[0].pixels), *whole.shape), self.storage.dtype)
+        if self.covered and whole.overlap(self.covered) != whole:
+            out[...] = self.storage.fill
+            rows, columns = whole.overlap(self.covered)
         positions = self.locator.over(self._samples_in(Window(rows, columns)))
-        out = np.empty((len(pieces[0].pixels), len(rows), len(columns)), self.storage.dtype)
         height, width = (_PATCH // count for count in self.samples)
         for top in range(0, len(rows), height):
             for left in range(0, len(columns), width):
                 patch = Window(rows[top : top + height], columns[left : left + width])
                 in_image = positions.within(self._samples_in(patch))
                 self.source.check_holds(indices, in_image[:, ::_CHECK_STEP, ::_CHECK_STEP])
-                values = out[:, *patch.within(Window(rows, columns))]
+                values = out[:, *patch.within(whole)]
                 self._fill(values, in_image, pieces)
                 if self.shown:
                     values[:, ~self._shows(self.shown, in_image)] = self.storage.fill

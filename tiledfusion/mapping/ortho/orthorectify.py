@@ -52,8 +52,7 @@ def on_map(
     plain cut of the image has a nodata value.
     """
     storage = storage_with_gaps(raster)
-    corner = plan.grid.corner_in(raster.grid) if plan.placement.model == "map" else None
-    if corner is not None and plan.grid.crs == raster.grid.crs:
+    if shown is None and (corner := plan.corner_in(raster.grid)) is not None:
         (top, left), (height, width) = corner, plan.grid.shape
         data = raster.data[:, top : top + height, left : left + width]
         if not gets_gaps:
@@ -93,6 +92,7 @@ def _resampled(
         _identity(plan.grid),
         plan.terrain,
         *([repr(shown)] if shown else []),
+        *([repr(plan.covered)] if plan.covered else []),
     )
     if nodata is not None and data.dtype.kind == "f":
         with np.errstate(over="ignore"):
@@ -107,7 +107,9 @@ def _resampled(
     return gather_blocks(
         data,
         plan.needs(tile).chunks_by_tile(source.starts),
-        MapTile(plan.locator, source, plan.grid.shape, tile, plan.samples, storage, shown),
+        MapTile(
+            plan.locator, source, plan.grid.shape, tile, plan.samples, storage, shown, plan.covered
+        ),
         storage.blank,
         name=f"orthorectify-{token}",
         chunks=da.core.normalize_chunks(tile, plan.grid.shape),

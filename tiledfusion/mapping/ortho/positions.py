@@ -15,6 +15,7 @@ import numpy as np
 from affine import Affine
 from numpy.typing import NDArray
 
+from tiledfusion.geometry.grid import is_rotated
 from tiledfusion.geometry.window import Window
 from tiledfusion.kernels.sampling import lattices
 from tiledfusion.mapping.ground.frames import Frame
@@ -116,7 +117,7 @@ class Positions:
 
 @dataclass(frozen=True, eq=False)
 class Locator:
-    """Leads from the pixels of a north-up map to those of an image. Centres are integers."""
+    """Leads from the pixels of a map to those of an image. Centres are integers."""
 
     placement: Placement
     terrain: Terrain | None  # only RPCs have one
@@ -133,11 +134,15 @@ class Locator:
     def _anchor(self) -> tuple[int, int]:
         """The pixel at the CRS's origin. With nodes counted from it, any window gets the same."""
         transform = self.transform
+        if is_rotated(transform):
+            return round((~transform).f), round((~transform).c)
         return round(-transform.f / transform.e), round(-transform.c / transform.a)
 
     def ground(self, rows: NDArray, columns: NDArray) -> NDArray:
         transform = self.transform
         x, y = transform.c + transform.a * (columns + 0.5), transform.f + transform.e * (rows + 0.5)
+        if is_rotated(transform):
+            x, y = x + transform.b * (rows + 0.5), y + transform.d * (columns + 0.5)
         return np.array([x, y])
 
     def at_height(self, rows: NDArray, columns: NDArray, height: float) -> NDArray:

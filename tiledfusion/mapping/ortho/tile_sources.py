@@ -33,9 +33,16 @@ class Needs:
         tile: int,
         samples: tuple[int, int],
         block: int,
+        covered: Window | None = None,
     ) -> "Needs":
-        """The map has `shape` pixels, and the `locator` leads from their samples."""
-        (row_edges, tile_rows), (column_edges, tile_columns) = (_cells(n, tile) for n in shape)
+        """The map has `shape` pixels, and the `locator` leads from their samples.
+
+        Only the `covered` pixels can show the image.
+        """
+        (row_edges, tile_rows), (column_edges, tile_columns) = (
+            _cells(size, tile, span)
+            for size, span in zip(shape, covered or Window.of(*shape), strict=True)
+        )
         nodes = np.meshgrid(row_edges * samples[0], column_edges * samples[1], indexing="ij")
         rows, columns = np.subtract(nodes, 0.5)
         corners, bend = _corners_in_image(locator, rows, columns)
@@ -76,12 +83,12 @@ class Needs:
         return {tile: sorted(indices) for tile, indices in chunks.items()}
 
 
-def _cells(size: int, tile: int) -> tuple[NDArray, NDArray]:
-    """Along one axis: the cells' edges with a spare one at each end, and each cell's tile."""
+def _cells(size: int, tile: int, span: range) -> tuple[NDArray, NDArray]:
+    """Of the cells over `span`: their edges with a spare one at each end, and each one's tile."""
     tile = min(tile, size)
     per_tile = _CELLS * math.ceil(tile / 1024)
-    count = math.ceil(size / tile * per_tile)
-    return np.arange(-1, count + 2) * tile / per_tile, np.arange(count) // per_tile
+    first, stop = span.start * per_tile // tile, math.ceil(span.stop / tile * per_tile)
+    return np.arange(first - 1, stop + 2) * tile / per_tile, np.arange(first, stop) // per_tile
 
 
 def _corners_in_image(locator: Locator, rows: NDArray, columns: NDArray) -> tuple[NDArray, NDArray]:

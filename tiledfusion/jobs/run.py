@@ -1,0 +1,186 @@
+"""What `fuse` and `convert` share: from an unfinished image to a published output."""
+
+import json
+import sys
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import xarray as xr
+
+from tiledfusion.caching import cached_property
+from tiledfusion.engine import cluster
+from tiledfusion.engine.progress import Watcher, watching_next_bar
+from tiledfusion.geometry.window import Window
+from tiledfusion.graphs import computing
+from tiledfusion.jobs import arguments, scheduling
+from tiledfusion.jobs.finishing import Finishing
+from tiledfusion.jobs.options import Options
+from tiledfusion.jobs.unfinished import Unfinished
+from tiledfusion.picture.stretch import surveyed_curve
+from tiledfusion.picture.tone_curve import Curve
+from tiledfusion.scene.bands import bands_of
+from tiledfusion.scene.fit import check_fit
+from tiledfusion.scene.pair import Scene
+from tiledfusion.scene.raster import Raster
+from tiledfusion.writers.destination import (
+    check_destination,
+    check_is_no_folder_name,
+    is_taken,
+    target_of,
+)
+from tiledfusion.writers.finished import finished_provenance
+from tiledfusion.writers.format_choice import Format
+from tiledfusion.writers.run import write_raster
+from tiledfusion.writers.workspace import revisions, workspace
+from tiledfusion.writers.workspace.identity import CURVE_KEY, OPTIONAL_STEPS, Identity
+from tiledfusion.writers.workspace.image import Description, Parts
+from tiledfusion.writers.workspace.store import Location
+
+
+@dataclass(frozen=True, kw_only=True)
+class Output:
+    path: Location
+    format: Format
+    overwrite: bool
+    resume: bool
+
+    @classmethod
+    def of(cls, output: arguments.PathLike, options: Options) -> "Output":
+        path = arguments.location("output", output)
+        target = target_of(path)
+        file_format = Format.of(path, options.format, options.compress, options.co)
+        check_is_no_folder_name(output, file_format.name)
+        return cls(
+            path=target, format=file_format, overwrite=options.overwrite, resume=options.resume
+        )
+
+    @property
+    def may_be_finished(self) -> bool:
+        """If so it is either found complete or refused, and nothing is written."""
+        return self.resume and not self.overwrite and is_taken(self.path)
+
+    def earlier_method(self) -> str | None:
+        """The method of the run that is to be resumed, if there is one."""
+        if self.may_be_finished:
+            return finished_provenance(self.path).get("method")
+        if self.resume:
+            return revisions.method_of(workspace.recorded_provenance(self.path))
+        return None
+
+
+def _parts_of(raster: Raster, file_format: Format) -> Parts:
+    block, _ = file_format.sink_for(Description.of(raster, None))
+    return Parts.fitting(raster.data, block)
+
+
+class Run(ABC):
+    """Each step is taken when it is first needed, and the cheapest checks come first."""
+
+    def __init__(
+        self,
+        options: Options,
+        source: Scene | Raster,
+        window: Window,
+        files: Sequence[str],
+        output: Output | None,
+    ):
+        """`files` are those that no output may replace, beside the finishing's own."""
+        self._options, self._output, self._source = options, output, Unfinished(source)
+        self._finishing = Finishing(options, source, window)
+        self._region = self._finishing.region
+        self._files = [*files, *self._finishing.files]
+        self._resumed_curve: Curve | None = None
+
+    @abstractmethod
+    def _identity(self) -> Identity:
+        """What the pixels depend on before the finishing. Stored runs are known by its form."""
+
+    @abstractmethod
+    def _unfinished(self) -> xr.DataArray:
+        """The lazy pixels of the finishing's region, as its `fused_as` asks."""
+
+    @abstractmethod
+    def _values_in_region(self) -> Raster:
+        """Values like those of the unfinished image, which take no work but reading."""
+
+    @abstractmethod
+    def _summary(self, parts: Parts) -> str:
+        """What is printed before the work."""
+
+    def _take_up(self, output: Output, provenance: str | None) -> None:
+        """Keep what an interrupted run with this `provenance` had measured."""
+        if provenance and (record := json.loads(provenance).get(CURVE_KEY)):
+            self._resumed_curve = Curve.from_record(record, str(output.path))
+
+    def _with_plan(self, identity: Identity, output: Output) -> Identity:
+        """With what is known only once the run is planned."""
+        return identity
+
+    @property
+    def _threads(self) -> int | None:
+        return self._options.workers
+
+    @cached_property
+    def _curve(self) -> Curve | None:
+        """A picture's. None also if the output exists, since then no tile is made."""
+        if not self._options.stretch or (self._output and self._output.may_be_finished):
+            return None
+        return self._options.limits or self._resumed_curve or surveyed_curve(self._source.values)
+
+    @cached_property
+    def _image(self) -> Description:
+        """The output before anything is measured. The MS's bands stand in for fused ones."""
+        finishing = self._finishing
+        return Description(finishing.grid, bands_of(self._source.bands), finishing.storage, {})
+
+    def _check_cluster(self) -> None:
+        if client := cluster.active_client():
+            source = self._source
+            files = [*source.sharpest.files, *source.values.files, *self._finishing.files_of_tasks]
+            cluster.check(client, [name for name in files if Path(name).exists()])
+
+    def _check_storable(self, file_format: Format) -> None:
+        file_format.sink_for(self._image)
+        may_clip = self._options.dtype is not None or file_format.bits
+        if may_clip and self._options.keeps_counts:
+            check_fit(self._values_in_region(), self._image.storage.dtype, file_format.bits)
+
+    def _report(self, text: str) -> None:
+        if not self._options.quiet:
+            print(text, file=sys.stderr)
+
+    def write(self, on_tile: Watcher | None = None) -> bool:
+        """Returns False if the output was complete already. `on_tile` gets the share written."""
+        options, output, started = self._options, self._output, time.monotonic()
+        assert output is not None
+        check_destination(output.path, self._files, output.overwrite or output.resume)
+        steps = {OPTIONAL_STEPS[step]: record for step, record in self._finishing.record.items()}
+        identity = steps | self._identity()
+        if output.resume:
+            self._take_up(output, workspace.resumable_provenance(output.path, identity))
+
+        with scheduling.running_on(options):
+            self._check_cluster()
+            self._check_storable(output.format)
+            identity = self._with_plan(identity, output)
+            image = Raster.of(self._finishing.applied_to(self._unfinished(), self._curve), "result")
+            if not output.may_be_finished:  # then nothing is written
+                self._finishing.notice_if_off_map()
+            self._report(self._summary(_parts_of(image, output.format)))
+            with computing.using(threads=self._threads), watching_next_bar(on_tile):
+                is_written = write_raster(
+                    image,
+                    output.path,
+                    output.format,
+                    None,
+                    identity,
+                    overwrite=output.overwrite,
+                    resume=output.resume,
+                    progress=not options.quiet,
+                )
+        if is_written:
+            self._report(f"Wrote {output.path} in {time.monotonic() - started:.1f} s.")
+        return is_written
