@@ -14,7 +14,7 @@ from typing import Any, NoReturn
 import click
 
 from tiledfusion import __version__
-from tiledfusion.cli import batch, evaluate, fuse, help_page, tour
+from tiledfusion.cli import batch, convert, evaluate, fuse, help_page, tour
 from tiledfusion.errors import InputError, TiledFusionError, TiledFusionWarning, describe_failure
 from tiledfusion.redaction import redacted
 
@@ -39,6 +39,7 @@ def commands() -> None:
 for _command in (
     fuse.fuse,
     batch.batch,
+    convert.convert,
     fuse.info,
     evaluate.assess,
     evaluate.simulate,

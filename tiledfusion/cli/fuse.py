@@ -23,14 +23,7 @@ from tiledfusion.cli.help_page import Command
     },
 )
 @options.inputs
-@click.option(
-    "-o",
-    "--output",
-    required=True,
-    metavar="PATH",
-    help="The file to write: a path, or an address in a bucket (s3://…, gs://…, az://…). It "
-    "appears only when it is complete.",
-)
+@options.output
 @options.declared_for("fuse")
 def fuse(inputs: tuple[str, ...], **keywords: Any) -> None:
     """Pansharpen one scene.

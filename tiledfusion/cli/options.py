@@ -13,6 +13,14 @@ from tiledfusion.jobs.options import DECLARATIONS, Declaration
 PATH = click.Path(path_type=Path)
 
 inputs = click.argument("inputs", nargs=-1, required=True, metavar="PRODUCT | PAN MS [MS ...]")
+output = click.option(
+    "-o",
+    "--output",
+    required=True,
+    metavar="PATH",
+    help="The file to write: a path, or an address in a bucket (s3://…, gs://…, az://…). It "
+    "appears only when it is complete.",
+)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
 block = click.option(
     "--block",

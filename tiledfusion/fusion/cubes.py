@@ -4,11 +4,11 @@ import json
 import os
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
+from tiledfusion.fusion.our_stores import is_our_store, open_store
 from tiledfusion.readers.opening import open_image
 from tiledfusion.scene.foreign import labelled
 from tiledfusion.scene.lasting import DATE_PROVENANCE
@@ -17,7 +17,6 @@ from tiledfusion.scene.readable import with_readable_facts
 from tiledfusion.scene.time_axis import TimeAxis
 from tiledfusion.scene.value_labels import vouched_for
 from tiledfusion.writers.dates import dates_of
-from tiledfusion.writers.formats.zarr_store import VARIABLE
 
 ImageOrPath = Image | str | os.PathLike
 
@@ -27,12 +26,7 @@ _GIVE_ONE = "Open it with open_scene, and give one or their fusion."
 def _opened(image: ImageOrPath, advice: str) -> Image:
     if not isinstance(image, str | os.PathLike):
         return image
-    store = Path(image).expanduser().absolute()
-    if not os.path.exists(store / VARIABLE / ".zarray"):  # noqa: PTH110
-        return open_image(image, advice).to_array()
-    array = xr.open_zarr(store, decode_coords="all")[VARIABLE]  # GDAL misses its dates and tags
-    array.encoding["source"] = str(store)
-    return array
+    return open_store(image) if is_our_store(image) else open_image(image, advice).to_array()
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,17 @@ from tiledfusion.scene.raster import PROVENANCE, SOURCE_FILES, Raster
 from tiledfusion.writers.workspace.image import converted
 
 
+def stored(raster: Raster, storage: Storage, tile: int | None = None) -> xr.DataArray:
+    """The same values in another type, with another nodata value, and in chunks of `tile`."""
+    data = raster.data.rechunk((-1, tile, tile)) if tile else raster.data
+    meta = np.empty((0, 0, 0), storage.dtype)
+    data = data.map_blocks(converted, raster.nodata, storage, meta=meta)
+    image = with_values(raster.array, data, bands_of(raster.array), storage)
+    if storage.nodata is None:
+        del image.attrs["_FillValue"]
+    return image
+
+
 class Finishing:
     """One image's finishing, checked and planned from its metadata alone."""
 
@@ -186,9 +197,4 @@ class Finishing:
             return stretched(Raster.of(image, "result"), [1, 2, 3], curve)
         if self._options.physical_units:
             return to_units(image, self._options.physical_units, dtype=self.storage.dtype)
-        meta = np.empty((0, 0, 0), self.storage.dtype)
-        data = image.data.map_blocks(converted, None, self.storage, meta=meta)
-        rounded = with_values(image, data, bands_of(image), self.storage)
-        if self.storage.nodata is None:
-            del rounded.attrs["_FillValue"]
-        return rounded
+        return stored(Raster.of(image, "result"), self.storage)

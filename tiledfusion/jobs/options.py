@@ -68,20 +68,22 @@ def _option(
 _WRITING = ("fuse", "batch")
 _PLANNING = (*_WRITING, "info")
 _CALIBRATING = (*_PLANNING, "assess", "compare")
-_READING = (*_CALIBRATING, "simulate")
+_READING = (*_CALIBRATING, "simulate", "convert")
+_FINISHING = (*_PLANNING, "convert")
+_STORING = (*_WRITING, "convert")
 
 # What the options under a heading share, unless one says otherwise.
-_output = partial(_option, heading="Output", commands=_WRITING, in_identity=True)
+_output = partial(_option, heading="Output", commands=_STORING, in_identity=True)
 _input = partial(_option, heading="Input", commands=_READING, in_identity=True)
-_area = partial(_option, heading="Area", commands=_PLANNING, in_identity=True)
-_map = partial(_option, heading="Map", commands=_PLANNING, in_identity=True)
-_values = partial(_option, heading="Pixel values", commands=_PLANNING, in_identity=True)
+_area = partial(_option, heading="Area", commands=_FINISHING, in_identity=True)
+_map = partial(_option, heading="Map", commands=_FINISHING, in_identity=True)
+_values = partial(_option, heading="Pixel values", commands=_FINISHING, in_identity=True)
 _method = partial(_option, heading="Method", commands=_PLANNING, in_identity=True)
 _geometry = partial(
     _option, heading="Shift and blur of the bands", commands=_CALIBRATING, in_identity=True
 )
 _speed = partial(_option, heading="Speed and memory", commands=_PLANNING, in_identity=True)
-_cluster = partial(_option, heading="Cluster", commands=_WRITING, in_identity=False)
+_cluster = partial(_option, heading="Cluster", commands=_STORING, in_identity=False)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -107,7 +109,7 @@ class Options:
     overwrite: bool = _output(
         "Replace an existing output. It is kept until the new one is complete.",
         default=False,
-        commands=(*_WRITING, "simulate", "compare"),
+        commands=(*_STORING, "simulate", "compare"),
         in_identity=False,
     )
     resume: bool = _output(
@@ -121,7 +123,7 @@ class Options:
         "3,2,1. All by default.",
         type=text_forms.NAMES,
         read=arguments.bands,
-        commands=_CALIBRATING,
+        commands=(*_CALIBRATING, "convert"),
     )
     acquisition: int | str | None = _input(
         "Which acquisition to use, in an order that has several, such as a stereo pair: its "
@@ -149,7 +151,7 @@ class Options:
         "Only this part of the scene, in pan pixels, counted from 0 at the top left.",
         type=text_forms.WINDOW,
         read=arguments.window,
-        commands=(*_PLANNING, "compare"),
+        commands=(*_FINISHING, "compare"),
     )
 
     ortho: bool = _map(
@@ -270,7 +272,7 @@ class Options:
         type=IntRange(min=1),
         metavar="N",
         read=arguments.count,
-        commands=_CALIBRATING,
+        commands=(*_CALIBRATING, "convert"),
         in_identity=False,
     )
     memory_limit: float | None = _speed(  # bytes
@@ -286,6 +288,7 @@ class Options:
         type=IntRange(min=1),
         metavar="N",
         read=arguments.count,
+        commands=_FINISHING,
     )
     halo: int | None = _speed(
         "The overlap read on each side of a tile, in pan pixels. By default what the method needs "
@@ -314,7 +317,7 @@ class Options:
         short="-q",
         default=False,
         heading=None,
-        commands=(*_WRITING, "compare"),
+        commands=(*_STORING, "compare"),
         in_identity=False,
     )
 

@@ -10,6 +10,7 @@ from tiledfusion.fusion.memory import Plan
 from tiledfusion.jobs import scene_facts
 from tiledfusion.jobs.finishing import Finishing
 from tiledfusion.methods.base import Method
+from tiledfusion.picture.tone_curve import Curve
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import Raster
 from tiledfusion.writers.workspace.identity import CURVE_KEY
@@ -64,7 +65,7 @@ def _image_lines(role: str, image: dict[str, Any]) -> list[str]:
     count, height, width = image["shape"]
     nodata = "" if image["nodata"] is None else f", nodata {image['nodata']:g}"
     size = f"{height} rows × {width} columns"
-    if role == "MS":
+    if role != "pan":
         size += f" × {count} band{'s' * (count > 1)}"
     return [
         f"{role + ':':5}{image['source']}",
@@ -98,6 +99,20 @@ def _stretch_lines(output: dict[str, Any]) -> list[str]:
     if "limits" not in output:
         lines.append("     to stretch another scene alike, give this one's picture to --limits")
     return lines
+
+
+def of_conversion(image: Raster, finishing: Finishing, curve: Curve | None, parts: Parts) -> str:
+    output = {"shape": finishing.grid.shape, **finishing.record}
+    if curve:
+        output[CURVE_KEY] = curve.record
+    down, across = parts.counts
+    lines = [
+        *_image_lines("from", _image_facts(image)),
+        *_map_lines(output),
+        *_stretch_lines(output),
+        f"plan: {finishing.storage.dtype}, in {down} × {across} tiles of {parts.side} pixels",
+    ]
+    return "\n".join(lines)
 
 
 def summary(

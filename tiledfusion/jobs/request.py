@@ -24,6 +24,23 @@ from tiledfusion.scene.bands import find_bands
 from tiledfusion.scene.pair import Scene
 
 
+def region_of(
+    window: tuple[int, int, int, int] | None, shape: tuple[int, int], role: str
+) -> Window:
+    """The pixels that `--window` asks for, of an image that messages call `role`."""
+    height, width = shape
+    if window is None:
+        return Window.of(height, width)
+    row, column, rows, columns = window
+    region = Window.of(rows, columns, row, column)
+    if not all(region) or region.overlap(Window.of(height, width)) != region:
+        raise InputError(
+            f"--window {row},{column},{rows},{columns} does not lie within the {role}, which has "
+            f"{height} rows and {width} columns."
+        )
+    return region
+
+
 @dataclass(frozen=True)
 class Request:
     """The inputs, the part of them that is wanted, and what is known of their geometry."""
@@ -79,17 +96,7 @@ class Request:
 
     @cached_property
     def region(self) -> Window:
-        height, width = self.whole.pan.grid.shape
-        if self.window is None:
-            return Window.of(height, width)
-        row, column, rows, columns = self.window
-        region = Window.of(rows, columns, row, column)
-        if not all(region) or region.overlap(Window.of(height, width)) != region:
-            raise InputError(
-                f"--window {row},{column},{rows},{columns} does not lie within the pan, which has "
-                f"{height} rows and {width} columns."
-            )
-        return region
+        return region_of(self.window, self.whole.pan.grid.shape, "pan")
 
     def _chosen(self, values: Any) -> Any:
         """Values may be given for the chosen bands, or for all of the scene's."""

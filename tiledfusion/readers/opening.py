@@ -69,9 +69,11 @@ def open_scene(
     elif len(names) < 2:
         if names and len(open_file(names[0]).bands) > 1:
             raise InputError(
-                f"{names[0]} is an MS or an already sharpened image. Give a pan and then the MS."
+                f"{names[0]} is an MS or an already sharpened image. Give a pan and then the MS. "
+                f"{orders.CONVERT_ADVICE}"
             )
-        raise InputError("Give a product, or a pan and then one or more MS files.")
+        advice = f" {names[0]} has one band. {orders.CONVERT_ADVICE}" if names else ""
+        raise InputError(f"Give a product, or a pan and then one or more MS files.{advice}")
     else:
         pan, *bands = map(open_image, names)
         ms = stack(bands if len(bands) == 1 else list(map(named_after_file, bands)))
@@ -116,13 +118,25 @@ def read_text(name: str) -> str:
 def open_image(path: str | os.PathLike, advice: str = _NAME_ONE) -> Source:
     """Open a raster file, or a product with exactly one image. `advice` is for one with more."""
     name = _checked(path)
-    if not _is_product(name) or os.path.exists(f"{name}/.zgroup"):  # noqa: PTH110
+    if _is_raster(name):
         return open_file(name)
     listings = _listings(name)
     listings = [listing for listing in listings if not listing.problem] or listings[:1]
     if len(listings) > 1:
         raise InputError(f"{name} has {len(listings)} images. {advice}")
     return listings[0].open()
+
+
+def open_lone_image(path: str | os.PathLike, acquisition: int | str | None = None) -> Source:
+    """Open a raster file, or the image of a product that needs no fusing."""
+    name = _checked(path)
+    if _is_raster(name):
+        return open_file(name)
+    return orders.lone_image(list_acquisitions(name), acquisition, name).open()
+
+
+def _is_raster(name: str) -> bool:
+    return not _is_product(name) or os.path.exists(f"{name}/.zgroup")  # noqa: PTH110
 
 
 def _checked(path: str | os.PathLike) -> str:

@@ -6,13 +6,12 @@ from typing import Any
 
 import dask
 import numpy as np
-import xarray as xr
 
 from tiledfusion.errors import InputError
 from tiledfusion.geometry.alignment import align
 from tiledfusion.geometry.axes import Axes, Axis, cells_under
 from tiledfusion.geometry.window import Window
-from tiledfusion.graphs.cropping import cropped, with_bands
+from tiledfusion.graphs.cropping import cropped
 from tiledfusion.scene.bands import band_names
 from tiledfusion.scene.excerpt import Excerpt, Layout
 from tiledfusion.scene.float_nodata import with_exact_nodata
@@ -51,19 +50,13 @@ class Scene:
         if ratio < _LEAST_RATIO:
             raise InputError(
                 f"The {ms.label} has the pan's resolution: it is already sharpened or resampled. "
-                "Give the original MS bands."
+                "Give the original MS bands, or use `tiledfusion convert` to map it as it is."
             )
         return cls(pan, ms, Layout(axes, pan.nodata, ms.nodata))
 
     def select(self, positions: Sequence[int]) -> "Scene":
         """Some of the bands, in one chunk."""
-        array = self.ms.array
-        labels = array.coords.to_dataset().isel(band=list(positions), missing_dims="ignore")
-        chosen = xr.DataArray(
-            with_bands(array.data, positions), labels.coords, array.dims, attrs=array.attrs
-        )
-        chosen.name, chosen.encoding = array.name, array.encoding
-        return replace(self, ms=replace(self.ms, array=chosen))
+        return replace(self, ms=self.ms.select(positions))
 
     def window(self, window: Window, margin: float) -> "Scene":
         """Part of the pan, with the MS up to `margin` pan pixels round it."""

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,6 +14,7 @@ import xarray as xr
 from tiledfusion.errors import InputError
 from tiledfusion.geometry.grid import Grid
 from tiledfusion.geometry.window import Window
+from tiledfusion.graphs.cropping import with_bands
 from tiledfusion.scene.bands import band_coordinates, bands_of
 from tiledfusion.scene.data_types import fits
 from tiledfusion.scene.foreign import (
@@ -176,6 +178,16 @@ class Raster:
 
     def window(self, window: Window) -> "Raster":
         return replace(self, array=self.array[:, *window.slices], grid=self.grid.window(window))
+
+    def select(self, positions: Sequence[int]) -> "Raster":
+        """Some of the bands, in one chunk."""
+        array = self.array
+        labels = array.coords.to_dataset().isel(band=list(positions), missing_dims="ignore")
+        chosen = xr.DataArray(
+            with_bands(array.data, positions), labels.coords, array.dims, attrs=array.attrs
+        )
+        chosen.name, chosen.encoding = array.name, array.encoding
+        return replace(self, array=chosen)
 
     @property
     def files(self) -> list[str]:

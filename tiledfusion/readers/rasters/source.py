@@ -39,7 +39,7 @@ from tiledfusion.redaction import redacted
 from tiledfusion.scene.bands import RGB, BandInfo, band_coordinates, encoded_tags
 from tiledfusion.scene.georeferencing import with_band_models, with_grid
 from tiledfusion.scene.limits import check_size
-from tiledfusion.scene.raster import SOURCE_FILES
+from tiledfusion.scene.raster import PROVENANCE, SOURCE_FILES
 from tiledfusion.scene.value_labels import STORED_DTYPE, STORED_NODATA, vouched_for
 
 # Encoding keys, for resuming a run of the first release.
@@ -68,6 +68,7 @@ class Source:
     files: tuple[str, ...]
     band_grids: tuple[Grid, ...] = ()  # only if the bands differ in their RPCs or GCPs
     is_read_differently: bool = False  # the first release may have seen other masks or places
+    provenance: str = ""  # of a file that we wrote
 
     def with_nodata(self, nodata: float | None) -> "Source":
         if nodata is None:
@@ -298,6 +299,7 @@ def _describe(
         ]
     grid = _grid_of(dataset)
     source = Source(path, tuple(pieces), grid, np.result_type(*dtypes), bands, files)
+    source = replace(source, provenance=dataset.tags().get(PROVENANCE, ""))
     return replace(source, is_read_differently=_is_read_differently(dataset, grid, bool(drivers)))
 
 

@@ -12,6 +12,8 @@ from tiledfusion.readers.vendors.delivery import noting_files_read
 
 _SAME_PASS = 3  # seconds; the views of a stereo order are ten or more apart
 
+CONVERT_ADVICE = "To map or stretch it as it is, use `tiledfusion convert`."
+
 
 class ImageKind(Enum):
     PAN = "P"
@@ -99,10 +101,16 @@ def _paired(pan: Listing, ms: Listing) -> Acquisition:
 
 def _unpaired(image: Listing) -> Acquisition:
     if image.kind == ImageKind.SHARPENED:
-        problem = f"{image.path} is already sharpened. Order the bundle, with pan and MS apart."
+        problem = (
+            f"{image.path} is already sharpened. Order the bundle, with pan and MS apart. "
+            f"{CONVERT_ADVICE}"
+        )
     else:
         lacking = "MS" if image.kind == ImageKind.PAN else "pan"
-        problem = f"{image.path} has no {lacking} of its time and part. Give the whole bundle."
+        problem = (
+            f"{image.path} has no {lacking} of its time and part. Give the whole bundle. "
+            f"{CONVERT_ADVICE}"
+        )
     return Acquisition(image.title, (image,), image.problem or problem)
 
 
@@ -159,7 +167,33 @@ def _default(found: Sequence[Acquisition]) -> list[Acquisition]:
     return chosen
 
 
-def choose(found: Sequence[Acquisition], acquisition: int | str | None, where: str) -> Acquisition:
+def lone_image(found: Sequence[Acquisition], acquisition: int | str | None, where: str) -> Listing:
+    """An order's image that needs no fusing: a sharpened one, or one without a partner."""
+    lone = [
+        replace(item, problem=item.images[0].problem) for item in found if len(item.images) == 1
+    ]
+    if bundles := [item for item in found if len(item.images) > 1]:
+        lone = [item for item in lone if item.images[0].kind == ImageKind.SHARPENED]
+    if not lone:
+        raise InputError(
+            f"{where} has a pan and an MS: `tiledfusion fuse` sharpens them, and takes the same "
+            f"options. To convert the pan alone, give its own file{_named(bundles[0])}."
+        )
+    return choose(lone, acquisition, where, for_all="").images[0]
+
+
+def _named(bundle: Acquisition) -> str:
+    """Nothing if one file describes both images, as Landsat's does."""
+    pan, ms = bundle.images
+    return f", {pan.path}" * (pan.path != ms.path)
+
+
+def choose(
+    found: Sequence[Acquisition],
+    acquisition: int | str | None,
+    where: str,
+    for_all: str = " `tiledfusion batch` fuses them all.",
+) -> Acquisition:
     """The only usable acquisition, or one given by number from 1 or by part of its name."""
     wanted = str(acquisition).lower()
     if acquisition in (None, ""):
@@ -176,8 +210,6 @@ def choose(found: Sequence[Acquisition], acquisition: int | str | None, where: s
         )
         raise InputError(
             f"{where} has {len(found)} acquisition{'s' * (len(found) > 1)} ({titles}). Choose "
-            "one with --acquisition N (acquisition=N in Python)."
-            + " `tiledfusion batch` fuses them all."
-            * (len(chosen) > 1)
+            "one with --acquisition N (acquisition=N in Python)." + for_all * (len(chosen) > 1)
         )
     return chosen[0]
