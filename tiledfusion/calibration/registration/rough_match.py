@@ -69,7 +69,7 @@ def brightness(image: NDArray) -> NDArray:
     return dilated(_three_by_three(image, np.add) / 9, 1)
 
 
-def _even_detail(squares: NDArray, valid: NDArray, repeat: Repeat) -> NDArray:
+def even_detail(squares: NDArray, valid: NDArray, repeat: Repeat) -> NDArray:
     """Detail of local variance 1, so that faint ground has as much say as a cloud's edge."""
     mask = valid.astype(np.float32)
 
@@ -130,8 +130,8 @@ class RoughMatch:
         self._padded = [
             8 * math.ceil((size + reach) / 8) for size, reach in zip(shape, reaches, strict=True)
         ]
-        self._pan_spectrum = np.fft.rfft2(_even_detail(pan, self.valid, repeat), self._padded)
-        self._ms_detail = _even_detail(ms, self.valid, repeat)
+        self._pan_spectrum = np.fft.rfft2(even_detail(pan, self.valid, repeat), self._padded)
+        self._ms_detail = even_detail(ms, self.valid, repeat)
 
     def peaks(self, chosen: NDArray) -> Peaks:
         """Where the `chosen` MS pixels of each square match the pan best."""
