@@ -108,6 +108,14 @@ class Grid:
         is_on_whole_pixels = np.allclose(corner, (row, column), rtol=0, atol=0.01)
         return (row, column) if is_inside and is_on_whole_pixels else None
 
+    @property
+    def identity(self) -> str:
+        """All that places it, as text that is the same in every process."""
+        transform = self.transform and tuple(self.transform)
+        rpcs = self.rpcs and self.rpcs.to_dict()
+        gcps = self.gcps and (self.gcps.points, str(self.gcps.crs))
+        return repr((self.shape, transform, str(self.crs), rpcs, gcps))
+
     def describe(self) -> str:
         parts = [self.crs.to_string()[:60]] if self.crs else []
         if self.transform is not None and self.is_mapped:

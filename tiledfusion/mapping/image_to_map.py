@@ -1,12 +1,17 @@
 """`orthorectify`: from a labelled image or cube to a lazy map, or to an area of it."""
 
 import json
-from collections.abc import Sequence
+import os
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import xarray as xr
 
+from tiledfusion.errors import InputError
 from tiledfusion.fusion.cubes import Cube, ImageOrPath
+from tiledfusion.geometry.grid import Grid
+from tiledfusion.mapping.alignment.measuring import Control, Orthoimage, Unaligned
+from tiledfusion.mapping.alignment.record import ALIGNMENT, MeasuredAlignment
 from tiledfusion.mapping.area.area import Aoi, Area
 from tiledfusion.mapping.area.cutting import cut_to
 from tiledfusion.mapping.area.map_part import MapPart
@@ -28,6 +33,8 @@ def orthorectify(
     bbox: Sequence[float] | None = None,
     aoi: Aoi | None = None,
     like: Like | None = None,
+    align_to: Orthoimage | None = None,
+    gcps: str | os.PathLike[str] | None = None,
 ) -> xr.DataArray:
     """Put an image on a map: correct it for the view and the terrain, or reproject it.
 
@@ -58,6 +65,14 @@ def orthorectify(
     like
         A raster's path or a DataArray, whose CRS, pixels and extent the map takes, in place of
         `crs` and `resolution`. With `bbox` or `aoi`, only its pixels round that area.
+    align_to
+        An orthoimage, as a path or a DataArray. The image's position is corrected by matching
+        patches of the two, at once. An attribute records the result as JSON: "tiledfusion"
+        (under "alignment") if the image has it, and else "tiledfusion_alignment".
+    gcps
+        In its place, a file of control points: a table of row, column, lon, lat and optionally
+        height, or a .points file from QGIS. Rows and columns count from this image's corner,
+        also if it is a slice of another.
 
     Returns
     -------
@@ -79,10 +94,20 @@ def orthorectify(
     stated_height = facts_of(rasters[0].array).height
     area = Area.of(None if bbox is None else checked_bbox(bbox), aoi)
     options = {"dem": dem, "height": height, "geoid": geoid, "crs": crs, "resolution": resolution}
-    part = MapPart.of(rasters[0].grid, area, None, stated_height, given, **options)
-    dates = cube.each_date(lambda raster: _mapped(raster, part, area))
+    control, alignment = Control.of(gcps, align_to), None
+    if control:
+        if control.reads_pixels and len(rasters) > 1:
+            raise InputError(
+                "Each date has an error of its own. Align one at a time, with like= for one grid."
+            )
+        alignment = control.measured(Unaligned(rasters[0], dem, height, geoid, stated_height))
+    corrected = alignment.correction.applied_to if alignment else lambda grid: grid
+    part = MapPart.of(corrected(rasters[0].grid), area, None, stated_height, given, **options)
+    dates = cube.each_date(lambda raster: _mapped(raster, part, area, corrected))
     for date in dates:
         date.encoding[SOURCE_FILES] += given.files if given else ()
+        if control and alignment:
+            _record(date, alignment, control)
     mapped = _stacked(dates, cube.joined(dates)) if axis else dates[0]
     if not isinstance(image, xr.DataArray) or "band" in image.dims:
         return mapped
@@ -90,14 +115,26 @@ def orthorectify(
     return mapped.squeeze("band") if is_one_plane else mapped
 
 
-def _mapped(raster: Raster, part: MapPart, area: Area | None) -> xr.DataArray:
+def _mapped(
+    raster: Raster, part: MapPart, area: Area | None, corrected: Callable[[Grid], Grid]
+) -> xr.DataArray:
     if area is None or part.outline is None:
-        return on_map(raster, part.plan)
-    mapped = on_map(raster, part.plan, gets_gaps=True)
+        return on_map(raster, part.plan, corrected=corrected)
+    mapped = on_map(raster, part.plan, gets_gaps=True, corrected=corrected)
     if provenance := mapped.attrs.get(PROVENANCE):
         mapped.attrs[PROVENANCE] = json.dumps({**json.loads(provenance), "area": area.record})
     mapped.encoding[SOURCE_FILES] += area.files
     return cut_to(mapped, part.outline, storage_with_gaps(raster))
+
+
+def _record(mapped: xr.DataArray, alignment: MeasuredAlignment, control: Control) -> None:
+    mapped.encoding[SOURCE_FILES] += control.files
+    if provenance := mapped.attrs.get(PROVENANCE):
+        mapped.attrs[PROVENANCE] = json.dumps(
+            json.loads(provenance) | {ALIGNMENT: alignment.record}
+        )
+    else:
+        mapped.attrs[f"{PROVENANCE}_{ALIGNMENT}"] = json.dumps(alignment.record)
 
 
 def _stacked(dates: Sequence[xr.DataArray], cube: xr.DataArray) -> xr.DataArray:

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Callable
 from dataclasses import astuple
 from typing import Any
 
@@ -44,15 +45,17 @@ def on_map(
     tile: int | None = None,
     shown: Window | None = None,
     gets_gaps: bool = False,
+    corrected: Callable[[Grid], Grid] = lambda grid: grid,
 ) -> xr.DataArray:
     """The lazy (band, y, x) map. `raster` is the plan's image, or a window of it.
 
     A window that holds `plan.source_window()` gives the same map as the whole image.
     Ground that is not in the `shown` pixels of the raster is nodata. With `gets_gaps`, even a
-    plain cut of the image has a nodata value.
+    plain cut of the image has a nodata value. If the plan is of an aligned image, `corrected`
+    gives the raster's grids the same correction.
     """
     storage = storage_with_gaps(raster)
-    if shown is None and (corner := plan.corner_in(raster.grid)) is not None:
+    if shown is None and (corner := plan.corner_in(corrected(raster.grid))) is not None:
         (top, left), (height, width) = corner, plan.grid.shape
         data = raster.data[:, top : top + height, left : left + width]
         if not gets_gaps:
@@ -65,16 +68,9 @@ def on_map(
     groups = [raster.data] if len(grids) == 1 else [band[None] for band in raster.data]
     layers = [
         _resampled(bands, raster.nodata, plan.for_source(grid), tile or plan.tile, storage, shown)
-        for bands, grid in zip(groups, grids, strict=True)
+        for bands, grid in zip(groups, map(corrected, grids), strict=True)
     ]
     return _labelled(raster, da.concatenate(layers), plan, storage)
-
-
-def _identity(grid: Grid) -> str:
-    """All that places a grid, as text that is the same in every process."""
-    rpcs = grid.rpcs and grid.rpcs.to_dict()
-    gcps = grid.gcps and (grid.gcps.points, str(grid.gcps.crs))
-    return repr((grid.shape, grid.transform and tuple(grid.transform), str(grid.crs), rpcs, gcps))
 
 
 def _resampled(
@@ -88,8 +84,8 @@ def _resampled(
     token = tokenize(
         data.name,
         repr((nodata, tile, plan.block, plan.samples, plan.placement.model, astuple(storage))),
-        _identity(plan.placement.grid),
-        _identity(plan.grid),
+        plan.placement.grid.identity,
+        plan.grid.identity,
         plan.terrain,
         *([repr(shown)] if shown else []),
         *([repr(plan.covered)] if plan.covered else []),
