@@ -11,12 +11,13 @@ from contextlib import ExitStack
 import matplotlib
 import numpy as np
 import pytest
-from support import acquisitions, products, s3, scenes, views
+from support import acquisitions, control, products, s3, scenes, views
 from support.forks import forked
 from support.scenes import ROOT
 
 import tiledfusion as tf
 from tiledfusion import methods
+from tiledfusion.scene.raster import Raster
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
@@ -40,6 +41,10 @@ def folder(tmp_path, monkeypatch):
     scenes.save(tmp_path / "truth.tif", np.rint(scenes.ground(256)).astype("uint16"))
     acquisitions.dimap(tmp_path / "order")
     views.save_dem(tmp_path / "dem.tif", views.hills(60, 3, relief=8), 10)
+    pan, _ = tf.open_scene(tmp_path / "order")
+    control.save_table(
+        tmp_path / "points.csv", control.points_of(Raster.of(pan, "pan").grid.rpcs, 64)
+    )
     ring = [[1.3987, 43.6003], [1.3995, 43.6003], [1.3991, 43.601]]
     (tmp_path / "city.geojson").write_text(json.dumps({"type": "Polygon", "coordinates": [ring]}))
     return tmp_path

@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 import shapely
 from distributed import Client
-from support import products, scenes, views
+from support import control, products, scenes, views
 
 import tiledfusion as tf
 from tiledfusion import cli
 from tiledfusion.errors import ChangedRun
 from tiledfusion.jobs.options import DECLARATIONS
+from tiledfusion.scene.raster import Raster
 from tiledfusion.writers.formats.joined_geotiff import JoinedGeoTiff
 
 pytestmark = pytest.mark.filterwarnings("ignore::tiledfusion.TiledFusionWarning")
@@ -40,6 +41,8 @@ CHANGES = {
     "crs": "EPSG:3857",
     "resolution": 2,
     "like": lambda fixture: tf.orthorectify(tf.open_scene(fixture("order"), acquisition=1)[1]),
+    "align_to": lambda fixture: fixture("reference"),
+    "gcps": lambda fixture: fixture("points"),
     "units": "radiance",
     "stretch": True,
     "limits": (0, 2000),
@@ -61,7 +64,7 @@ CHANGES = {
 }
 # What both runs need, so that the change is of this option and of nothing that it implies.
 SETTINGS = {
-    **dict.fromkeys(["dem", "height", "crs", "resolution", "like"], MAP),
+    **dict.fromkeys(["dem", "height", "crs", "resolution", "like", "align_to", "gcps"], MAP),
     "geoid": {"height": 150},
     "units": {"dtype": "float32"},
     "stretch": {"bands": "3,2,1"},
@@ -82,6 +85,19 @@ def order(tmp_path_factory):
 @pytest.fixture
 def dem(tmp_path):
     return views.save_dem(tmp_path / "dem.tif", np.full((60, 60), 120), 50, (1.4, 43.6))
+
+
+@pytest.fixture
+def points(order, tmp_path):
+    rpcs = Raster.of(tf.open_scene(order, acquisition=1)[0], "pan").grid.rpcs
+    return control.save_table(tmp_path / "points.csv", control.points_of(rpcs, 64))
+
+
+@pytest.fixture
+def reference(order, points, monkeypatch):
+    """The scene is too small to match, so its control points stand in for the matches."""
+    control.match_by_table(monkeypatch, points)
+    return tf.orthorectify(tf.open_scene(order, acquisition=1)[0])
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """What follows the fusion, or the reading of an image: map, area, units and picture."""
 
 import json
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from tiledfusion.geometry.grid import Grid
 from tiledfusion.geometry.window import Window
 from tiledfusion.jobs.options import Options
 from tiledfusion.jobs.unfinished import Unfinished
+from tiledfusion.mapping.alignment.record import ALIGNMENT, MeasuredAlignment
 from tiledfusion.mapping.area.area import Area, window_round
 from tiledfusion.mapping.area.cutting import cut_to
 from tiledfusion.mapping.area.footprint import footprint
@@ -47,15 +49,23 @@ def stored(raster: Raster, storage: Storage, tile: int | None = None) -> xr.Data
 class Finishing:
     """One image's finishing, checked and planned from its metadata alone."""
 
-    def __init__(self, options: Options, source: Scene | Raster, window: Window):
+    def __init__(
+        self,
+        options: Options,
+        source: Scene | Raster,
+        window: Window,
+        alignment: MeasuredAlignment | None = None,
+    ):
         """`source` is a scene to fuse, or an image. `window` is the part of its pan or pixels
         that is asked for."""
         self._options, self._image = options, Unfinished(source)
+        self.alignment = alignment
+        self._source_grid = self._corrected(self._image.grid)
         self._outline: shapely.Geometry | None = None  # in the output's pixels
         self.map: MapPlan | None = None
         self._shown: Window | None = None  # the pan's pixels, if a map resamples only some
         self._is_whole = (
-            not (options.area or options.like) and window.shape == self._image.grid.shape
+            not (options.area or options.like) and window.shape == self._source_grid.shape
         )
         if options.on_map:
             part = self._map_part(options.area, window, options.like)
@@ -63,13 +73,19 @@ class Finishing:
             self._shown = None if self._is_only_cut(part.plan) else part.window
             window = part.source_window()
         elif options.area:
-            grid = self._image.grid.window(window)
+            grid = self._source_grid.window(window)
             window = self._window_of_area(options.area, grid).moved(*window.corner)
         self.region = window  # the pan's pixels that are fused
-        self.grid = self.map.grid if self.map else self._image.grid.window(window)
+        self.grid = self.map.grid if self.map else self._source_grid.window(window)
         self.storage = self._storage_for(options.dtype)  # the output's
         if options.physical_units:
             check_units(self._image.bands, options.physical_units)
+
+    def _corrected(self, grid: Grid, corner: tuple[int, int] = (0, 0)) -> Grid:
+        """`grid` is that of the image, or of its window from this corner."""
+        if self.alignment is None:
+            return grid
+        return self.alignment.correction.from_corner(*corner).applied_to(grid)
 
     def _storage_for(self, dtype: DTypeLike | None) -> Storage:
         plain = self._image.storage(dtype)
@@ -86,14 +102,14 @@ class Finishing:
     def _is_only_cut(self, plan: MapPlan) -> bool:
         """Whether the map is a window of the pan's own."""
         masks_a_window = plan.covered is not None and self._options.window is not None
-        return not masks_a_window and plan.corner_in(self._image.grid) is not None
+        return not masks_a_window and plan.corner_in(self._source_grid) is not None
 
     def _map_part(
         self, area: Area | None, window: Window | None, like: GivenGrid | None
     ) -> MapPart:
         options = self._options
         return MapPart.of(
-            self._image.grid,
+            self._source_grid,
             area,
             window,
             self._image.ground_height,
@@ -109,7 +125,7 @@ class Finishing:
         """The whole scene's, on the map's terrain. A run on a part does not read all of that."""
         plan, height = self.map, self._image.ground_height
         if plan is None or plan.terrain is None:
-            return footprint(Placement.of(self._image.grid), height)
+            return footprint(Placement.of(self._source_grid), height)
         if not self._is_whole and plan.terrain.spacing is not None:
             if not self._options.only_describes:
                 return None
@@ -137,7 +153,9 @@ class Finishing:
     @property
     def files(self) -> list[str]:
         readers = [self._options.area, self.map.terrain if self.map else None, self._options.like]
-        return [name for reader in readers if reader for name in reader.files]
+        return [
+            name for reader in (*readers, self._options.control) if reader for name in reader.files
+        ]
 
     @property
     def files_of_tasks(self) -> tuple[str, ...]:
@@ -150,6 +168,8 @@ class Finishing:
         record: dict[str, Any] = {"map": self.map.record} if self.map else {}
         if self._shown:  # an earlier release's window, with other edges, has no such key
             record["map"]["window"] = [*self._shown.corner, *self._shown.shape]
+        if self.alignment:
+            record[ALIGNMENT] = self.alignment.record
         if self._options.area:
             record["area"] = self._options.area.record
         if self._options.physical_units:
@@ -180,7 +200,8 @@ class Finishing:
         if self.map:
             top, left = self.region.corner
             shown = self._shown and self._shown.moved(-top, -left)
-            image = on_map(Raster.of(fused, "result"), self.map, shown=shown)
+            corrected = partial(self._corrected, corner=(top, left))
+            image = on_map(Raster.of(fused, "result"), self.map, shown=shown, corrected=corrected)
         if self._changes_values:
             image = self._with_final_values(image, curve)
         if self._outline is not None:

@@ -18,6 +18,7 @@ from tiledfusion.jobs.overview import RunSummary
 from tiledfusion.jobs.request import Request
 from tiledfusion.jobs.run import Output
 from tiledfusion.jobs.scheduling import running_on
+from tiledfusion.mapping.alignment.measuring import Orthoimage
 from tiledfusion.mapping.area.area import Aoi
 from tiledfusion.mapping.ortho.given_grid import Like
 from tiledfusion.mapping.terrain.height_raster import HeightSource
@@ -50,6 +51,8 @@ def fuse(
     crs: Any = None,
     resolution: float | Numbers | None = None,
     like: Like | None = None,
+    align_to: Orthoimage | None = None,
+    gcps: PathLike | None = None,
     bbox: Numbers | None = None,
     aoi: Aoi | None = None,
     units: str = "counts",
@@ -96,7 +99,7 @@ def fuse(
         The bands to fuse, by name or by number from 1.
     window
         Only this (row, column, height, width), in pan pixels.
-    ortho, dem, height, geoid, crs, resolution, like
+    ortho, dem, height, geoid, crs, resolution, like, align_to, gcps
         Any of them puts the image on a map, as `orthorectify` does.
     bbox, aoi
         Only this ground: (west, south, east, north) in degrees; or polygons, as a file (GeoJSON,

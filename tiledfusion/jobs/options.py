@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from rasterio.crs import CRS
 
     from tiledfusion.calibration.record import Calibration
+    from tiledfusion.mapping.alignment.measuring import Control, Orthoimage
     from tiledfusion.mapping.area.area import Aoi, Area
     from tiledfusion.mapping.ground.frames import Bounds
     from tiledfusion.mapping.ortho.given_grid import GivenGrid
@@ -156,7 +157,7 @@ class Options:
 
     ortho: bool = _map(
         "Orthorectify: put the image on a north-up map. --dem, --height, --geoid, --crs, "
-        "--resolution and --like each imply it.",
+        "--resolution, --like, --align-to and --gcps each imply it.",
         default=False,
     )
     dem: Dem | None = _map(
@@ -196,6 +197,17 @@ class Options:
         "its pixels round that area.",
         metavar="RASTER",
         read=arguments.like,
+    )
+    align_to: Orthoimage | None = _map(
+        "Correct the image's position by matching it with this orthoimage, which may be of "
+        "another sensor, date and CRS.",
+        metavar="RASTER",
+    )
+    gcps: arguments.PathLike | None = _map(
+        "Correct the image's position by control points: a table of row, column, lon, lat and "
+        "optionally height, or a .points file from QGIS. For a batch, a folder with each scene's "
+        "NAME.csv or NAME.points.",
+        metavar="FILE",
     )
 
     units: str = _values(
@@ -322,17 +334,21 @@ class Options:
     )
 
     area: Area | None = None  # no option: the ground that `bbox` and `aoi` leave
+    control: Control | None = None  # no option: what `gcps` or `align_to` holds
     only_describes: bool = False  # no option: the command is `info`
 
     @classmethod
     def of(cls, **given: Any) -> Options:
         """From keywords as `fuse` takes them. No input is opened."""
+        from tiledfusion.mapping.alignment.measuring import Control
         from tiledfusion.mapping.area.area import Area
         from tiledfusion.mapping.ortho.given_grid import check_is_alone
 
         check_is_alone(given.get("like"), given.get("crs"), given.get("resolution"))
         values = {name: DECLARATIONS[name].checked(name, value) for name, value in given.items()}
-        options = cls(**values, area=Area.of(values.get("bbox"), values.get("aoi")))
+        area = Area.of(values.get("bbox"), values.get("aoi"))
+        control = Control.of(values.get("gcps"), values.get("align_to"))
+        options = cls(**values, area=area, control=control)
         if options.limits and not options.stretch:
             raise InputError("--limits sets a picture's black and white. Add --stretch.")
         if options.stretch and (units := options.units) != "counts":
@@ -342,7 +358,7 @@ class Options:
     @property
     def on_map(self) -> bool:
         implying = (self.dem, self.height, self.geoid, self.crs, self.resolution, self.like)
-        return bool(self.ortho) or any(option is not None for option in implying)
+        return bool(self.ortho or self.control) or any(option is not None for option in implying)
 
     @property
     def physical_units(self) -> str | None:

@@ -9,6 +9,7 @@ from tiledfusion.calibration.record import Calibration
 from tiledfusion.fusion.memory import Plan
 from tiledfusion.jobs import scene_facts
 from tiledfusion.jobs.finishing import Finishing
+from tiledfusion.mapping.alignment.record import ALIGNMENT, alignment_lines
 from tiledfusion.methods.base import Method
 from tiledfusion.picture.tone_curve import Curve
 from tiledfusion.scene.pair import Scene
@@ -57,6 +58,7 @@ def facts(
             "memory": round(plan.memory),
         },
         "output": {"shape": finishing.grid.shape, **finishing.record},
+        ALIGNMENT: finishing.record.get(ALIGNMENT),
         "calibration": record,
     }
 
@@ -87,7 +89,7 @@ def _map_lines(output: dict[str, Any]) -> list[str]:
         ground = terrain["dem"] if "dem" in terrain else f"flat ground at {terrain['height']:.0f} m"
         level = "the ellipsoid" if terrain["geoid"] == "none" else f"the geoid {terrain['geoid']}"
         line += f", on {ground} above {level}"
-    return [line]
+    return [line, *alignment_lines(output.get(ALIGNMENT))]
 
 
 def _stretch_lines(output: dict[str, Any]) -> list[str]:

@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
@@ -16,9 +17,11 @@ from tiledfusion.engine.progress import Watcher, watching_next_bar
 from tiledfusion.geometry.window import Window
 from tiledfusion.graphs import computing
 from tiledfusion.jobs import arguments, scheduling
+from tiledfusion.jobs.aligning import alignment_for
 from tiledfusion.jobs.finishing import Finishing
 from tiledfusion.jobs.options import Options
 from tiledfusion.jobs.unfinished import Unfinished
+from tiledfusion.mapping.alignment.record import ALIGNMENT
 from tiledfusion.picture.stretch import surveyed_curve
 from tiledfusion.picture.tone_curve import Curve
 from tiledfusion.scene.bands import bands_of
@@ -62,6 +65,14 @@ class Output:
         """If so it is either found complete or refused, and nothing is written."""
         return self.resume and not self.overwrite and is_taken(self.path)
 
+    def earlier_alignment(self) -> dict[str, Any] | None:
+        """The record of it in the run that is to be resumed, if there is one."""
+        if self.may_be_finished:
+            return finished_provenance(self.path).get(ALIGNMENT)
+        if self.resume:
+            return json.loads(workspace.recorded_provenance(self.path) or "{}").get(ALIGNMENT)
+        return None
+
     def earlier_method(self) -> str | None:
         """The method of the run that is to be resumed, if there is one."""
         if self.may_be_finished:
@@ -89,10 +100,20 @@ class Run(ABC):
     ):
         """`files` are those that no output may replace, beside the finishing's own."""
         self._options, self._output, self._source = options, output, Unfinished(source)
-        self._finishing = Finishing(options, source, window)
+        if options.control and output:  # before the matching, which is work
+            inputs = [*files, *options.control.files]
+            check_destination(output.path, inputs, output.overwrite or output.resume)
+        earlier = output.earlier_alignment() if options.control and output else None
+        alignment = alignment_for(options, self._source, earlier)
+        self._finishing = Finishing(options, source, window, alignment)
         self._region = self._finishing.region
         self._files = [*files, *self._finishing.files]
         self._resumed_curve: Curve | None = None
+
+    @property
+    def alignment(self) -> dict[str, Any] | None:
+        """The record of the correction of the image's position, if it has one."""
+        return self._finishing.record.get(ALIGNMENT)
 
     @abstractmethod
     def _identity(self) -> Identity:

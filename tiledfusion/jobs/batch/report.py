@@ -3,9 +3,10 @@
 import json
 from collections import Counter
 from dataclasses import asdict, dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 from tiledfusion import __version__
+from tiledfusion.mapping.alignment.record import alignment_lines
 
 FORMAT_VERSION = 1
 
@@ -22,6 +23,7 @@ class SceneOutcome:
     seconds: float = 0
     error: str | None = None
     notices: list[str] = field(default_factory=list)
+    alignment: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,7 @@ class Report:
         for scene in self.scenes:
             seconds = f"{scene.seconds:.1f}" if scene.seconds else "-"
             lines.append(f"{scene.status:10}{seconds:>8}  {scene.name}")
+            lines += [f"{'':20}{line}" for line in alignment_lines(scene.alignment)]
             if scene.error:
                 inputs = " ".join(scene.inputs)
                 cause = scene.error if inputs in scene.error else f"{inputs}: {scene.error}"

@@ -17,12 +17,14 @@ from tiledfusion.files import naming_failures
 from tiledfusion.fusion.pansharpen import DEFAULT_METHOD
 from tiledfusion.jobs import arguments, scheduling
 from tiledfusion.jobs.arguments import PathLike
+from tiledfusion.jobs.batch.control_tables import ControlTables
 from tiledfusion.jobs.batch.report import Report, SceneOutcome, Status
 from tiledfusion.jobs.batch.scene_list import ListedScene, find_scenes, shard_of
 from tiledfusion.jobs.fusion_run import FusionRun
 from tiledfusion.jobs.options import Options
 from tiledfusion.jobs.request import Request
 from tiledfusion.jobs.run import Output
+from tiledfusion.mapping.alignment.measuring import Control, check_is_one
 from tiledfusion.methods import find_method
 from tiledfusion.storage.address import Address, is_address
 from tiledfusion.writers.bucket_output import check_access
@@ -55,6 +57,7 @@ class _BatchRun:
     options: Options  # its `save_calibration` is a folder
     folder: Location
     format: Format
+    tables: ControlTables | None
 
     def _path(self, entry: ListedScene) -> Location:
         return self.folder / f"{entry.name}{self.format.suffix}"
@@ -94,7 +97,8 @@ class _BatchRun:
         except (InputError, OSError) as failure:
             return self._outcome(entry, "failed", error=describe_failure(failure))
 
-    def _write(self, entry: ListedScene, on_tile: Watcher) -> Status:
+    def _write(self, entry: ListedScene, on_tile: Watcher) -> tuple[Status, dict[str, Any] | None]:
+        """Also returns the record of the scene's alignment."""
         was_interrupted = self._status_before(entry) == "to resume"
         calibrations = self.options.save_calibration
         options = replace(
@@ -104,29 +108,37 @@ class _BatchRun:
             scheduler=None,  # the batch is connected already
             quiet=True,
         )
+        if self.tables:
+            table = self.tables.of_scene(entry.name)
+            options = replace(options, control=Control.of(table, None))
         request = Request.of(entry.inputs, options)
         output = self._output(entry)
+        run = FusionRun(request, options, output)
         try:
-            if not FusionRun(request, options, output).write(on_tile):
-                return "skipped"
+            if not run.write(on_tile):
+                return "skipped", run.alignment
         except ChangedRun:  # as when a damaged input has been mended
             notify("The inputs or options changed since the interruption, so it starts again.")
-            FusionRun(request, options, replace(output, resume=False)).write(on_tile)
-            return "done"
-        return "resumed" if was_interrupted else "done"
+            run = FusionRun(request, options, replace(output, resume=False))
+            run.write(on_tile)
+            return "done", run.alignment
+        return "resumed" if was_interrupted else "done", run.alignment
 
     def fused(self, entry: ListedScene, progress: _BatchProgress) -> SceneOutcome:
         """Any failure is this scene's alone, and becomes part of its outcome."""
         notices, started = list[str](), time.monotonic()
+        error = alignment = None
         try:
             with notices_to(lambda message, _: notices.append(message)):
-                status, error = self._write(entry, partial(progress.advance, entry.name)), None
+                status, alignment = self._write(entry, partial(progress.advance, entry.name))
         except Exception as failure:
             status, error = "failed", describe_failure(failure)
         progress.advance(entry.name, 1)
         seconds = round(time.monotonic() - started, 2)
         kept = [] if status == "skipped" else notices
-        return self._outcome(entry, status, seconds=seconds, error=error, notices=kept)
+        return self._outcome(
+            entry, status, seconds=seconds, error=error, notices=kept, alignment=alignment
+        )
 
 
 def _check_is_unicode(name: str) -> None:
@@ -201,13 +213,16 @@ def batch(
     **keywords: Any,
 ) -> Report:
     """Fuse every scene in `inputs` into the folder `output`. Other keywords are as for `fuse`."""
+    gcps = keywords.pop("gcps", None)  # each scene has its own
+    check_is_one(gcps, keywords.get("align_to"))
     options = Options.of(**keywords)
     folder, shard = _folder_at(output), _checked_shard(shard)
     file_format = Format.of(folder / "scene", options.format, options.compress, options.co)
     _check_shared_options(options)
-    job = _BatchRun(options, folder, file_format)
 
     entries = find_scenes([os.fspath(name) for name in inputs], options.acquisition, str(folder))
+    tables = None if gcps is None else ControlTables.of(gcps, len(entries))
+    job = _BatchRun(options, folder, file_format, tables)
     entries = shard_of(entries, *shard) if shard else entries
     if dry_run:
         return Report([job.planned(entry) for entry in entries], shard)

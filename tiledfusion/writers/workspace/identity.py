@@ -29,6 +29,7 @@ RUN_TAG = "tiledfusion_run"  # an output's record of its identity, as a digest
 # The key of each step after the fusion. Only a run that takes the step has it.
 OPTIONAL_STEPS = {
     "map": "map or terrain",
+    "alignment": "alignment",
     "area": "area",
     "units": "units",
     "stretch": "stretch",
