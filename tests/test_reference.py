@@ -36,6 +36,9 @@ def example_files(tmp_path_factory):
     for part, time in (("P001", "100001"), ("P002", "100101")):
         products.maxar(folder / "stereo_order", *scenes.counts(), part, (time, time))
     views.save_dem(folder / "dem.tif", views.hills(60, 3, relief=8), 10)
+    for name, left in (("west", 0), ("middle", 30), ("east", 60)):
+        strip = scenes.ground()[:, :, left : left + 68].astype("uint16")
+        scenes.save(folder / f"{name}.tif", strip, corner=(0, left))
     return folder
 
 

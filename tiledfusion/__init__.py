@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from tiledfusion.fusion.pansharpen import pansharpen
     from tiledfusion.jobs.fuse import fuse
     from tiledfusion.mapping.image_to_map import orthorectify
+    from tiledfusion.mapping.mosaic.join import mosaic
     from tiledfusion.picture.stretch import stretch
     from tiledfusion.quality.assessment import assess
     from tiledfusion.radiometry.units import to_units
@@ -38,6 +39,7 @@ __all__ = [
     "assess",
     "calibrate",
     "fuse",
+    "mosaic",
     "open_scene",
     "orthorectify",
     "pansharpen",
@@ -52,6 +54,7 @@ _HOMES = {
     "assess": "quality.assessment",
     "calibrate": "fusion.calibrate",
     "fuse": "jobs.fuse",
+    "mosaic": "mapping.mosaic.join",
     "open_scene": "readers.opening",
     "orthorectify": "mapping.image_to_map",
     "pansharpen": "fusion.pansharpen",

@@ -14,7 +14,7 @@ from typing import Any, NoReturn
 import click
 
 from tiledfusion import __version__
-from tiledfusion.cli import batch, convert, evaluate, fuse, help_page, tour
+from tiledfusion.cli import batch, convert, evaluate, fuse, help_page, mosaic, tour
 from tiledfusion.errors import InputError, TiledFusionError, TiledFusionWarning, describe_failure
 from tiledfusion.redaction import redacted
 
@@ -40,6 +40,7 @@ for _command in (
     fuse.fuse,
     batch.batch,
     convert.convert,
+    mosaic.mosaic,
     fuse.info,
     evaluate.assess,
     evaluate.simulate,

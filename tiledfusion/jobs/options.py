@@ -71,14 +71,15 @@ _PLANNING = (*_WRITING, "info")
 _CALIBRATING = (*_PLANNING, "assess", "compare")
 _READING = (*_CALIBRATING, "simulate", "convert")
 _FINISHING = (*_PLANNING, "convert")
-_STORING = (*_WRITING, "convert")
+_STORING = (*_WRITING, "convert", "mosaic")
+_JOINING = (*_FINISHING, "mosaic")
 
 # What the options under a heading share, unless one says otherwise.
 _output = partial(_option, heading="Output", commands=_STORING, in_identity=True)
 _input = partial(_option, heading="Input", commands=_READING, in_identity=True)
-_area = partial(_option, heading="Area", commands=_FINISHING, in_identity=True)
+_area = partial(_option, heading="Area", commands=_JOINING, in_identity=True)
 _map = partial(_option, heading="Map", commands=_FINISHING, in_identity=True)
-_values = partial(_option, heading="Pixel values", commands=_FINISHING, in_identity=True)
+_values = partial(_option, heading="Pixel values", commands=_JOINING, in_identity=True)
 _method = partial(_option, heading="Method", commands=_PLANNING, in_identity=True)
 _geometry = partial(
     _option, heading="Shift and blur of the bands", commands=_CALIBRATING, in_identity=True
@@ -124,7 +125,7 @@ class Options:
         "3,2,1. All by default.",
         type=text_forms.NAMES,
         read=arguments.bands,
-        commands=(*_CALIBRATING, "convert"),
+        commands=(*_CALIBRATING, "convert", "mosaic"),
     )
     acquisition: int | str | None = _input(
         "Which acquisition to use, in an order that has several, such as a stereo pair: its "
@@ -136,6 +137,7 @@ class Options:
         type=float,
         metavar="V",
         read=arguments.number,
+        commands=(*_READING, "mosaic"),
     )
 
     bbox: Bounds | None = _area(
@@ -197,6 +199,7 @@ class Options:
         "its pixels round that area.",
         metavar="RASTER",
         read=arguments.like,
+        commands=_JOINING,
     )
     align_to: Orthoimage | None = _map(
         "Correct the image's position by matching it with this orthoimage, which may be of "
@@ -216,6 +219,7 @@ class Options:
         type=Choice(["counts", "radiance", "reflectance"], False),
         default="counts",
         read=arguments.units,
+        commands=_FINISHING,
     )
     stretch: bool = _values(
         "Make an 8-bit picture for viewing: in natural colour, or of three --bands as red, green "
@@ -284,7 +288,7 @@ class Options:
         type=IntRange(min=1),
         metavar="N",
         read=arguments.count,
-        commands=(*_CALIBRATING, "convert"),
+        commands=(*_CALIBRATING, "convert", "mosaic"),
         in_identity=False,
     )
     memory_limit: float | None = _speed(  # bytes

@@ -1,4 +1,4 @@
-"""What `fuse` and `convert` share: from an unfinished image to a published output."""
+"""What `fuse`, `convert` and `mosaic` share: from an unfinished image to a published output."""
 
 import json
 import sys
@@ -136,6 +136,10 @@ class Run(ABC):
         if provenance and (record := json.loads(provenance).get(CURVE_KEY)):
             self._resumed_curve = Curve.from_record(record, str(output.path))
 
+    def _surveyed(self) -> Raster:
+        """What a picture's curve is fitted to."""
+        return self._source.values
+
     def _with_plan(self, identity: Identity, output: Output) -> Identity:
         """With what is known only once the run is planned."""
         return identity
@@ -149,7 +153,7 @@ class Run(ABC):
         """A picture's. None also if the output exists, since then no tile is made."""
         if not self._options.stretch or (self._output and self._output.may_be_finished):
             return None
-        return self._options.limits or self._resumed_curve or surveyed_curve(self._source.values)
+        return self._options.limits or self._resumed_curve or surveyed_curve(self._surveyed())
 
     @cached_property
     def _image(self) -> Description:

@@ -1,0 +1,103 @@
+"""The command `mosaic`: from maps to a published output."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from tiledfusion.caching import cached_property
+from tiledfusion.geometry.window import Window
+from tiledfusion.jobs import arguments
+from tiledfusion.jobs.arguments import PathLike
+from tiledfusion.jobs.options import Options
+from tiledfusion.jobs.run import Output, Run
+from tiledfusion.mapping.mosaic.join import open_maps
+from tiledfusion.mapping.mosaic.plan import MosaicPlan
+from tiledfusion.picture.stretch import picture_bands
+from tiledfusion.scene.bands import find_bands
+from tiledfusion.scene.raster import Raster
+from tiledfusion.writers.destination import clear_beside_link
+from tiledfusion.writers.finished import finished_provenance
+from tiledfusion.writers.workspace.identity import Identity
+from tiledfusion.writers.workspace.image import Parts
+
+
+def mosaic(
+    *maps: PathLike, output: PathLike, feather: int | None, balance: bool, **keywords: Any
+) -> None:
+    """The `keywords` are the options that name this command."""
+    options = Options.of(**keywords)
+    destination = Output.of(output, options)
+    rasters = open_maps(maps)
+    if options.nodata is not None:
+        rasters = [replace(raster, nodata=options.nodata) for raster in rasters]
+    plan = MosaicPlan.of(rasters, options.like, feather, _chosen_bands(rasters[0], options))
+    # The plan is on the grid of --like already, so the finishing has no map to make.
+    MosaicRun(plan, balance, replace(options, like=None), destination).write()
+    clear_beside_link(arguments.location("output", output))
+
+
+def _chosen_bands(first: Raster, options: Options) -> Sequence[int] | None:
+    if options.stretch:
+        return picture_bands(first.array, options.bands)
+    return None if options.bands is None else find_bands(first.array, options.bands)
+
+
+class MosaicRun(Run):
+    def __init__(self, plan: MosaicPlan, balance: bool, options: Options, output: Output):
+        self._plan, self._balance = plan, balance
+        self._earlier_lines: NDArray | None = None
+        unbalanced = Raster.of(plan.image(None), "mosaic")
+        super().__init__(options, unbalanced, Window.of(*plan.window.shape), plan.files, output)
+
+    def _identity(self) -> Identity:
+        plan = self._plan
+        return {"inputs": plan.inputs, "feather": plan.feather, "balance": self._balance}
+
+    def _take_up(self, output: Output, provenance: str | None) -> None:
+        super()._take_up(output, provenance)
+        if provenance:  # fitted on another kind of CPU, they could differ in their last digit
+            self._earlier_lines = self._plan.recorded_lines(json.loads(provenance))
+        elif output.may_be_finished:
+            self._earlier_lines = self._plan.recorded_lines(finished_provenance(output.path))
+
+    @cached_property
+    def _lines(self) -> NDArray | None:
+        if not self._balance:
+            return None
+        if self._earlier_lines is not None:
+            return self._earlier_lines
+        return self._plan.balanced_lines(progress=not self._options.quiet)
+
+    def _surveyed(self) -> Raster:
+        return Raster.of(self._plan.image(self._lines), "mosaic")
+
+    def _unfinished(self) -> xr.DataArray:
+        storage = self._finishing.fused_as or self._plan.floats
+        return self._plan.image(self._lines, storage, self._region)
+
+    def _values_in_region(self) -> Raster:
+        return Raster.of(self._plan.image(self._lines, self._plan.floats, self._region), "mosaic")
+
+    def _summary(self, parts: Parts) -> str:
+        plan, (count, height, width) = self._plan, self._image.shape
+        rows = [
+            f"Mosaic of {width:,} × {height:,} pixels and {count} band{'s' * (count > 1)} of "
+            f"{self._image.storage.dtype} ({self._image.grid.describe()}), with a feather of "
+            f"{plan.feather} pixels. From the top down:"
+        ]
+        for raster, layer in zip(plan.rasters, plan.layers, strict=True):
+            notes = ["resampled" if layer.is_resampled else "not resampled"]
+            if self._lines is not None and layer.number:
+                gains, offsets = self._lines[layer.number]
+                notes += [f"gain {_listed(gains)}", f"offset {_listed(offsets)}"]
+            rows.append(f"  {raster.label.removeprefix('map ')}: {'; '.join(notes)}")
+        return "\n".join(rows)
+
+
+def _listed(numbers: NDArray) -> str:
+    return ", ".join(np.format_float_positional(n, 4, fractional=False, trim="-") for n in numbers)

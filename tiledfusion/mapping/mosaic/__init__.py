@@ -1,0 +1,1 @@
+"""Joins several maps into one."""
