@@ -29,6 +29,7 @@ NAMES = [
     "remote",
     "mapping",
     "full_map",
+    "mosaic",
     "memory_limit",
     "full_memory_limit",
     "quality",
