@@ -15,7 +15,7 @@ from tiledfusion.writers.formats.joined_geotiff import JoinedGeoTiff
 
 pytestmark = pytest.mark.filterwarnings("ignore::tiledfusion.TiledFusionWarning")
 
-SIZE, ERROR = 512, (12, -8)
+SIZE, ERROR = 256, (12, -8)
 QUICK = {"method": "brovey", "shift": "none", "sigma": 1.7, "height": 150}
 FLAGS = [word for name, value in QUICK.items() for word in (f"--{name}", value)]
 
@@ -73,7 +73,7 @@ def assert_undoes(record, error=ERROR):
 
 
 def test_the_map_of_an_area_is_the_true_one(scene, true_map, by, out, command):
-    area = ["--like", true_map, "--bbox", "1.4005,43.5992,1.4012,43.5998"]
+    area = ["--like", true_map, "--bbox", "1.3993,43.6,1.3999,43.6006"]
     result = command("fuse", *scene, "-o", out, *flag(by), *area, *FLAGS)
     assert "alignment: moved" in result.err
     assert_undoes(record_of(out))
