@@ -14,6 +14,7 @@ from support import scenes, views
 
 import tiledfusion as tf
 from tiledfusion.geometry.grid import compose
+from tiledfusion.mapping.ortho.positions import TOLERANCE
 
 pytestmark = pytest.mark.filterwarnings("ignore::tiledfusion.TiledFusionWarning")
 
@@ -119,3 +120,27 @@ def test_fuse_keeps_the_extent_round_a_window_and_never_replaces_the_raster(tmp_
         tf.fuse(*pair, output=first, like=first, overwrite=True, **OPTIONS)
     with pytest.raises(tf.InputError, match="input"):
         tf.write(tf.orthorectify(pair[0], like=first), first, overwrite=True)
+
+
+@pytest.mark.parametrize("west", [179.999, -180.001])
+def test_a_grid_across_the_antimeridian(west):
+    place, transform = (180, 43.6), Affine(7e-6, 0, west, 0, -5e-6, 43.6005)
+    like = raster(transform, CRS.from_epsg(4326))
+    mapped = tf.orthorectify(views.view(views.numbered(256), place=place), height=150, like=like)
+    same_view = tf.orthorectify(
+        views.view(views.numbered(256), place=(10, 43.6)),
+        height=150,
+        like=raster(Affine(7e-6, 0, 9.999, 0, -5e-6, 43.6005), CRS.from_epsg(4326)),
+    )
+    assert mapped.notnull().mean() > 0.5
+    np.testing.assert_allclose(mapped, same_view, atol=TOLERANCE)  # their lattices differ
+
+
+def test_a_window_of_a_mapped_pair_is_nodata_outside(files, tmp_path):
+    whole = tf.fuse(*files, output=tmp_path / "whole.tif", **OPTIONS)
+    part = tf.fuse(
+        *files, output=tmp_path / "part.tif", like=whole, window="2,3,120,122", **OPTIONS
+    )
+    expected = np.zeros_like(scenes.read(whole))
+    expected[:, 2:122, 3:125] = scenes.read(whole)[:, 2:122, 3:125]
+    np.testing.assert_array_equal(scenes.read(part), expected)
