@@ -93,15 +93,23 @@ def test_converted_units_stay_unless_counts_are_asked_for(fused, convert, comman
     assert np.abs(convert(reflectance, *picture).astype(int) - convert(fused, *picture)).max() <= 1
 
 
-def test_a_bundle_is_refused_with_the_name_of_its_pan(order, convert, command, out):
+def test_a_bundle_is_refused_unless_its_pan_is_asked_for(order, convert, command, out):
     message = command("convert", order, "-o", out, "--ortho", status=2).err
-    assert "tiledfusion fuse" in message
-    pan_file = message.rpartition(", ")[2].strip().removesuffix(".")
+    assert "tiledfusion fuse" in message and "--bands pan" in message
     expected = tf.to_units(tf.orthorectify(tf.open_scene(order)[0].astype("float32")), "radiance")
-    found = convert(pan_file, "--ortho", "--units", "radiance")
+    found = convert(order, "--bands", "pan", "--ortho", "--units", "radiance")
     np.testing.assert_allclose(found, expected, rtol=1e-5)
-    red, green, blue = convert(pan_file, "--stretch")
+    red, green, blue = convert(next(order.glob("*/DIM_*_P_*")), "--stretch")
     assert np.array_equal(red, green) and np.array_equal(red, blue) and np.ptp(red) > 200
+
+
+def test_landsats_pan_gets_its_gains_from_the_bundle(tmp_path, convert):
+    order = acquisitions.landsat(tmp_path / "order")
+    expected = tf.to_units(tf.open_scene(order)[0], "reflectance").to_numpy()
+    for band in order.glob("*_B[1-7].TIF"):
+        band.unlink()
+    found = convert(order, "--bands", "pan", "--units", "reflectance")
+    np.testing.assert_array_equal(found, expected)
 
 
 def test_fuse_points_a_sharpened_product_or_a_lone_pan_here(tmp_path, files, refusal, convert):

@@ -76,7 +76,7 @@ def _run(arguments: Sequence[str] | None) -> tuple[int, str]:
         status = 128 + (signal.SIGTERM if isinstance(error.__cause__, _Stopped) else signal.SIGINT)
         return (
             status,
-            "Stopped. To continue, repeat `fuse` with --resume, or repeat `batch` as it was.",
+            "Stopped. To continue, repeat the command with --resume, or a `batch` as it was.",
         )
     except (TiledFusionError, MemoryError) as error:
         return 2 if isinstance(error, InputError) else 1, f"Error: {describe_failure(error)}"

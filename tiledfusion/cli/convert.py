@@ -13,19 +13,23 @@ from tiledfusion.cli.help_page import Command
     cls=Command,
     headings={"Output": "--output"},
     examples={
-        "A lone pan or a sharpened product, to a map": (
-            "tiledfusion convert sharpened/ -o map.tif --dem dem.tif"
+        "The pan of an order alone, to a map": (
+            "tiledfusion convert order/ -o map.tif --bands pan --dem dem.tif"
         ),
-        "An earlier output, on another map's grid": (
-            "tiledfusion convert june.tif -o stacked.tif --like march.tif"
+        "An image on the grid of another": (
+            "tiledfusion convert pan.tif -o coarse.tif --like ms.tif"
         ),
-        "An 8-bit picture of it": "tiledfusion convert june.tif -o look.png --stretch",
+        "An 8-bit picture of a map": "tiledfusion convert map.tif -o look.png --stretch",
     },
 )
 @click.argument("inputs", nargs=-1, required=True, metavar="IMAGE")
 @options.output
 @options.declared_for(
     "convert",
+    bands={
+        "help": "The bands to keep, in this order, by name or by number from 1. All by default. "
+        "Of a product that has a pan and an MS, pan takes the pan alone."
+    },
     window={"help": "Only this part of the image, in its pixels, counted from 0 at the top left."},
     resolution={
         "help": "The map's pixel size in the CRS's unit, or its width and height. By default the "
@@ -40,7 +44,7 @@ from tiledfusion.cli.help_page import Command
         "help": "The output's data type, such as uint16 or float32. By default the image's, or "
         "float32 with --units. Counts are rounded and clipped to it, never stretched."
     },
-    tile={"help": "The side of the tiles in which the image is taken; by default about 1024."},
+    tile={"help": "The side of the tiles in which the image is taken; 1024 by default."},
 )
 def convert(inputs: tuple[str, ...], **keywords: Any) -> None:
     """Map, cut, convert or stretch an image that needs no fusing.

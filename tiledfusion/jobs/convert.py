@@ -32,6 +32,7 @@ from tiledfusion.writers.destination import clear_beside_link
 from tiledfusion.writers.workspace.identity import Identity
 from tiledfusion.writers.workspace.image import Parts
 
+_TILE = 1024  # pixels a side. A file's own chunks may be strips as wide as the image.
 _LEAVE_THE_IMAGE_ALONE = {"overwrite", "resume", "quiet", "workers", "scheduler"}  # options
 
 
@@ -46,6 +47,8 @@ def convert(*inputs: PathLike, output: PathLike, **keywords: Any) -> None:
     destination = Output.of(output, options)
     name = os.fspath(inputs[0])
     image = _opened(name, options)
+    if _wants_pan(options) and len(image.data) == 1:  # whatever its vendor calls it
+        options = replace(options, bands=None)
     is_picture = facts_of(image.array).level == PICTURE_LEVEL
     if options.stretch and is_picture and not options.limits:
         notify(f"{name} is a picture already, so it is not stretched again.")
@@ -63,9 +66,13 @@ def convert(*inputs: PathLike, output: PathLike, **keywords: Any) -> None:
     clear_beside_link(arguments.location("output", output))
 
 
+def _wants_pan(options: Options) -> bool:
+    return [name.lower() for name in options.bands or ()] == ["pan"]
+
+
 def _opened(name: str, options: Options) -> Raster:
     if not is_our_store(name):
-        source = open_lone_image(name, options.acquisition)
+        source = open_lone_image(name, options.acquisition, _wants_pan(options))
         array = source.with_nodata(options.nodata).to_array()
         return Raster.of(array.assign_attrs({PROVENANCE: source.provenance}), "image")
     image, *later_dates = Cube.of(name).rasters
@@ -102,6 +109,7 @@ def _provenance_of(image: Raster) -> dict[str, Any]:
 class ConversionRun(Run):
     def __init__(self, name: str, whole: Raster, options: Options, output: Output):
         self._whole, self._positions = whole, None
+        self._tile = options.tile or _TILE
         if options.stretch:
             self._positions = picture_bands(whole.array, options.bands)
         elif options.bands:
@@ -115,7 +123,7 @@ class ConversionRun(Run):
             "inputs": [self._whole.data.name, repr(self._whole.nodata)],
             "bands": self._positions,
             "window": self._options.window,
-            "tiles": self._options.tile,
+            "tiles": self._tile,
         }
 
     def _values_in_region(self) -> Raster:
@@ -123,7 +131,7 @@ class ConversionRun(Run):
 
     def _unfinished(self) -> xr.DataArray:
         part = self._values_in_region()
-        image = stored(part, self._finishing.fused_as or _floats_for(part), self._options.tile)
+        image = stored(part, self._finishing.fused_as or _floats_for(part), self._tile)
         image.attrs[PROVENANCE] = json.dumps(self._provenance())
         image.encoding[SOURCE_FILES] = self._whole.files
         return image

@@ -109,7 +109,7 @@ def of_conversion(image: Raster, finishing: Finishing, curve: Curve | None, part
         output[CURVE_KEY] = curve.record
     down, across = parts.counts
     lines = [
-        *_image_lines("from", _image_facts(image)),
+        *_image_lines("in", _image_facts(image)),
         *_map_lines(output),
         *_stretch_lines(output),
         f"plan: {finishing.storage.dtype}, in {down} × {across} tiles of {parts.side} pixels",

@@ -127,12 +127,14 @@ def open_image(path: str | os.PathLike, advice: str = _NAME_ONE) -> Source:
     return listings[0].open()
 
 
-def open_lone_image(path: str | os.PathLike, acquisition: int | str | None = None) -> Source:
-    """Open a raster file, or the image of a product that needs no fusing."""
+def open_lone_image(
+    path: str | os.PathLike, acquisition: int | str | None, wants_pan: bool
+) -> Source:
+    """Open a raster file, or the image of a product that needs no fusing, such as its pan."""
     name = _checked(path)
     if _is_raster(name):
         return open_file(name)
-    return orders.lone_image(list_acquisitions(name), acquisition, name).open()
+    return orders.lone_image(list_acquisitions(name), acquisition, name, wants_pan).open()
 
 
 def _is_raster(name: str) -> bool:

@@ -167,25 +167,25 @@ def _default(found: Sequence[Acquisition]) -> list[Acquisition]:
     return chosen
 
 
-def lone_image(found: Sequence[Acquisition], acquisition: int | str | None, where: str) -> Listing:
-    """An order's image that needs no fusing: a sharpened one, or one without a partner."""
+def lone_image(
+    found: Sequence[Acquisition], acquisition: int | str | None, where: str, wants_pan: bool
+) -> Listing:
+    """An order's image that needs no fusing: its pan, a sharpened one, or one with no partner."""
+    bundles = [item for item in found if len(item.images) > 1]
+    kind = ImageKind.PAN if wants_pan else ImageKind.SHARPENED if bundles else None
     lone = [
-        replace(item, problem=item.images[0].problem) for item in found if len(item.images) == 1
+        replace(item, problem=item.images[0].problem)
+        for item in found
+        if kind in (None, item.images[0].kind)
     ]
-    if bundles := [item for item in found if len(item.images) > 1]:
-        lone = [item for item in lone if item.images[0].kind == ImageKind.SHARPENED]
+    if not lone and wants_pan:
+        raise InputError(f"{where} has no pan. Leave --bands out, or name other bands.")
     if not lone:
-        raise InputError(
-            f"{where} has a pan and an MS: `tiledfusion fuse` sharpens them, and takes the same "
-            f"options. To convert the pan alone, give its own file{_named(bundles[0])}."
+        fusing = (
+            f"{where} has a pan and an MS: `tiledfusion fuse` sharpens them, with these options."
         )
+        raise InputError(f"{bundles[0].problem or fusing} For the pan alone, add --bands pan.")
     return choose(lone, acquisition, where, for_all="").images[0]
-
-
-def _named(bundle: Acquisition) -> str:
-    """Nothing if one file describes both images, as Landsat's does."""
-    pan, ms = bundle.images
-    return f", {pan.path}" * (pan.path != ms.path)
 
 
 def choose(
