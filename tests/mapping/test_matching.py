@@ -20,6 +20,7 @@ from tiledfusion.errors import InputError
 from tiledfusion.mapping.alignment.matching import matched_points
 from tiledfusion.mapping.ortho.map_plan import MapPlan
 from tiledfusion.readers.opening import open_image
+from tiledfusion.readers.rasters.pixels import Mosaic
 from tiledfusion.scene.raster import Raster
 
 GIZA = DATA / "giza"
@@ -86,6 +87,26 @@ def test_a_coarser_cloudy_reference_of_another_band_and_crs_over_half_the_image(
 def test_a_finer_reference():
     coarse = town().coarsen(x=4, y=4).mean()
     assert error_left(coarse, (20.4, -7.7), town()) < 0.1
+
+
+def test_a_far_finer_reference_is_read_from_its_overviews(tmp_path, monkeypatch):
+    path = tmp_path / "fine.tif"
+    town().rio.to_raster(path, driver="COG", blocksize=128, overview_resampling="average")
+    reductions, reduced = [], Mosaic.reduced
+    monkeypatch.setattr(
+        Mosaic, "reduced", lambda self, by: reductions.append(by) or reduced(self, by)
+    )
+    coarse = town().coarsen(x=9, y=9, boundary="trim").mean()
+    assert error_left(coarse, (5.4, -7.7), path) < 0.1
+    assert reductions == [2]
+
+
+def test_a_reference_of_reversed_contrast():
+    assert error_left(town(), (20.4, -7.7), town().copy(data=5000 - town().to_numpy())) < 0.1
+
+
+def test_a_reference_of_a_small_part():
+    assert error_left(town(), (20.4, -7.7), town()[:, 300:390, 100:190]) < 0.1
 
 
 def test_a_reference_that_is_blurrier_than_its_pixels():

@@ -15,7 +15,7 @@ from tiledfusion.geometry.grid import Grid
 from tiledfusion.geometry.window import Window
 from tiledfusion.graphs.computing import compute
 from tiledfusion.mapping.comparing import choice
-from tiledfusion.mapping.comparing.grey import lazy_grey
+from tiledfusion.mapping.comparing.grey import at_reduced_level, lazy_grey
 from tiledfusion.mapping.comparing.sight import Sight
 from tiledfusion.mapping.comparing.site import (
     PatchMatches,
@@ -33,6 +33,8 @@ _ONE_SITE_AMONG = 4  # if more sites were compared, a single match may be a look
 _SITES_AGREE = 3  # pixels of the search
 _LEAST_MAJORITY = 0.75  # of the sites that match
 _LEAST_SIDE = 24  # pixels of the finest level, for two patches side by side
+# At least, along one of the image's. A reduced level may lie half of its own pixel off.
+_LEVEL_PIXELS = 4
 _ADVICE = "Give a clear reference of the same ground, or control points (--gcps)."
 
 
@@ -61,8 +63,9 @@ def matched_points(
     if not isinstance(reference, xr.DataArray):
         reference = open_image(reference, "Give one of them as the reference.").to_array()
     other = Raster.of(reference, "reference")
+    files = tuple(dict.fromkeys(other.files))
     with notices_to(lambda *_: None):  # the map's own plan gives them
-        sight, scales, side = _laid_out(image, other, plan_for)
+        other, sight, scales, side = _laid_out(image, other, plan_for)
     windows = choice.windows_to_try(image, sight, scales, side, _ENOUGH_SITES, _MOST_SITES)
     if not windows:
         raise _elsewhere(other)
@@ -78,7 +81,7 @@ def matched_points(
     shifts = np.concatenate([each.shifts for each in patches]).T
     (lon, lat), height = sight.ground(centres + shifts)
     tried = sum(site.tried.get(level, 0) for site in sites)
-    return Matches(centres, lon, lat, height, tried, level, tuple(dict.fromkeys(other.files)))
+    return Matches(centres, lon, lat, height, tried, level, files)
 
 
 def _elsewhere(reference: Raster) -> InputError:
@@ -90,13 +93,16 @@ def _elsewhere(reference: Raster) -> InputError:
 
 def _laid_out(
     image: Raster, reference: Raster, plan_for: Callable[[Grid], MapPlan]
-) -> tuple[Sight, Scales, int]:
-    """The geometry of the two images, the scales of their matching, and the side of a site."""
+) -> tuple[Raster, Sight, Scales, int]:
+    """The level of the reference to read, the geometry, the scales, and the side of a site."""
     plan, shape = plan_for(image.grid), image.grid.shape
     sight = Sight(plan.placement, plan.terrain, _placement_of(reference, plan))
     pixel_metres, in_reference = sight.pixel_sizes(plan.placement.centre)
     if not 0 < in_reference < math.inf:
         raise _elsewhere(reference)
+    reference = at_reduced_level(reference, in_reference / _LEVEL_PIXELS)
+    sight = replace(sight, reference=Placement.of(reference.grid))
+    in_reference = sight.pixel_sizes(plan.placement.centre)[1]
     scales, side = choice.scales_for(shape, pixel_metres, 1 / in_reference)
     if min(shape) < _LEAST_SIDE * scales.levels[-1]:
         across = min(shape) // scales.levels[-1]
@@ -109,7 +115,7 @@ def _laid_out(
         # The image's true ground may lie beyond that of its uncorrected model.
         searched = image.grid.window(Window.of(*shape).widened(scales.reach))
         sight = replace(sight, terrain=plan_for(searched).terrain)
-    return sight, scales, side
+    return reference, sight, scales, side
 
 
 def _placement_of(reference: Raster, plan: MapPlan) -> Placement:

@@ -39,6 +39,10 @@ class BestShifts:
         """Each reference is wider than its image, on every side, by the reach of the search."""
         correlations, counts = _correlations(images, references)
         scores = correlations * np.sqrt(counts)
+        # What is dark in one band may be bright in another, as plants are in red and infrared.
+        is_reversed = -scores.min(axis=(1, 2)) > scores.max(axis=(1, 2))
+        scores[is_reversed] *= -1
+        correlations[is_reversed] *= -1
         pairs, height, width = scores.shape
         rows, columns = np.unravel_index(scores.reshape(pairs, -1).argmax(axis=1), (height, width))
         down, across = (

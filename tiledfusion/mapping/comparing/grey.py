@@ -1,15 +1,21 @@
 """A part of an image as one band of block means, with NaN for nodata."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import dask.array as da
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
 
 from tiledfusion.geometry.window import Window
+from tiledfusion.graphs.cropping import with_bands
+from tiledfusion.graphs.origins import reader_of
+from tiledfusion.readers.rasters.pixels import Mosaic
 from tiledfusion.scene.float_nodata import could_be_data
+from tiledfusion.scene.raster import Raster
 
-MOST_BANDS = 3  # the first are nearly always visible light, as most of a pan is
+_MOST_BANDS = 3  # the first are nearly always visible light, as most of a pan is
 _LEAST_VALID = 0.75  # of a block's pixels
 _READ_AT_ONCE = 1024  # pixels a side
 
@@ -28,6 +34,20 @@ def block_means(image: NDArray, side: int) -> NDArray:
     return totals / np.where(counts >= _LEAST_VALID * side**2, counts, np.float32("nan"))
 
 
+def at_reduced_level(image: Raster, most: float) -> Raster:
+    """From a level of its files, if they have any, with pixels up to `most` times as large."""
+    mosaic, bands = reader_of(image.data, Mosaic) or (None, [])
+    if mosaic is None:
+        return image
+    most = min(most, *(piece.most_reduction for piece in mosaic.pieces))
+    if most < 2:
+        return image
+    reduction = 2 ** int(math.log2(most))
+    data = with_bands(mosaic.reduced(reduction), bands)
+    grid = image.grid.resampled(data.shape[1:], (0, 0), (reduction, reduction))
+    return replace(image, array=xr.DataArray(data, dims=image.array.dims), grid=grid)
+
+
 def _grey(bands: NDArray, nodata: float | None, block: int) -> NDArray:
     # Zero in all bands is a collar, marked or not. Two collars' edges would match each other.
     is_void = (bands == 0).all(axis=0) | ~could_be_data(bands).all(axis=0)
@@ -43,7 +63,7 @@ def lazy_grey(data: da.Array, nodata: float | None, window: Window, block: int) 
     """Each chunk is reduced on its own, so a large window is never held whole."""
     rows, columns = (slice(span.start, span.stop - len(span) % block) for span in window)
     side = block * max(_READ_AT_ONCE // block, 1)
-    part = data[:MOST_BANDS, rows, columns].rechunk((-1, side, side))
+    part = data[:_MOST_BANDS, rows, columns].rechunk((-1, side, side))
     chunks = [tuple(size // block for size in sizes) for sizes in part.chunks[1:]]
     meta = np.empty((0, 0), np.float32)
     return part.map_blocks(_grey, nodata, block, chunks=chunks, drop_axis=0, meta=meta)

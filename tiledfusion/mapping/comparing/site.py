@@ -17,7 +17,7 @@ from tiledfusion.mapping.comparing.grey import GreyPart
 from tiledfusion.mapping.ortho.positions import Lattice
 
 # docs/background/alignment.md has what right and wrong references score.
-_LEAST_SIGNIFICANCE = 6.5  # a site's score, over that of chance
+_LEAST_SIGNIFICANCE = 8  # a site's score, over that of chance
 _MOST_RIVAL = 0.7  # of a site's score: rows of trees or houses match at many shifts
 _LEAST_PATCH_SCORE = 4.5
 _MOST_PATCH_RIVAL = 0.8  # a straight edge matches all along itself
@@ -110,7 +110,7 @@ class Site:
         self, image: NDArray, reference: GreyPart, shared: NDArray, shift: NDArray, level: int
     ) -> tuple[int, PatchMatches | None]:
         """How many patches were tried round the site's shift, and those that agree."""
-        side = min(int(np.clip(min(image.shape) // 3, *_PATCH_SIDES)), *shared.shape)
+        side = min(int(np.clip(np.sqrt(shared.sum()) // 3, *_PATCH_SIDES)), *shared.shape)
         starts = _patch_starts(shared, side)
         if not len(starts):
             return 0, None
