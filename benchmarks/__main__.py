@@ -30,6 +30,7 @@ NAMES = [
     "mapping",
     "full_map",
     "mosaic",
+    "alignment",
     "memory_limit",
     "full_memory_limit",
     "quality",
