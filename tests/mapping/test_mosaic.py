@@ -8,6 +8,7 @@ import pytest
 import rasterio
 import shapely
 from affine import Affine
+from distributed import Client
 from rasterio.warp import transform_bounds
 from support import scenes
 
@@ -229,6 +230,19 @@ def test_a_resumed_run_keeps_its_balance(tmp_path, out, monkeypatch):
     assert np.abs(scenes.read(out) / TRUTH - 1).max() < 0.005
     with pytest.warns(tf.TiledFusionWarning, match="complete already"):
         job.mosaic(*maps, **options)
+
+
+@pytest.mark.slow
+def test_a_cluster_joins_maps_in_a_bucket(tmp_path, bucket):
+    maps = strips(tmp_path)
+    for path in maps:
+        bucket.upload(path)
+    local = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "n_workers": 1}
+    with Client(**local, dashboard_address="127.0.0.1:0", set_as_default=False) as client:
+        options = {"feather": None, "balance": True, "scheduler": client, "quiet": True}
+        job.mosaic(*(bucket.url(p.name) for p in maps), output=bucket.url("out.tif"), **options)
+    with rasterio.MemoryFile(bucket.get("out.tif")) as file, file.open() as joined:
+        assert np.array_equal(joined.read(), tf.mosaic(maps))
 
 
 def test_a_tile_of_fifty_maps_opens_only_those_under_it(tmp_path, monkeypatch):

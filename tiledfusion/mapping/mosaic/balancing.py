@@ -10,7 +10,7 @@ from tiledfusion.mapping.mosaic.overlaps import Pair
 
 _LEAST_CELLS = 16
 _TRIAL_LINES = 200  # if a third of the cells is unchanged, about 20 lines pass through two of those
-_TRIAL_CELLS = 1000
+_TRIAL_CELLS = 400
 _UNCHANGED = 1 / 3  # of an overlap, at least
 _ROUNDS = 12
 _SPREADS = 4  # median residuals within which a cell is unchanged: 2.7 σ of normal noise
@@ -74,7 +74,10 @@ def _unchanged_in_band(cells: NDArray) -> NDArray | None:
     for _ in range(_ROUNDS):
         gain = y[kept].std() / x[kept].std()
         misses = np.abs(y - y[kept].mean() - gain * (x - x[kept].mean()))
-        kept = misses <= max(_SPREADS * np.median(misses[kept]), _ROUNDING * np.abs(y[kept]).max())
+        limit = max(_SPREADS * np.median(misses[kept]), _ROUNDING * np.abs(y[kept]).max())
+        before, kept = kept, misses <= limit
+        if np.array_equal(before, kept):
+            break
         if kept.sum() < _LEAST_CELLS or not np.ptp(cells[:, kept], axis=1).all():
             return None
     return kept if _correlation(cells[:, kept]) >= _LEAST_CORRELATION else None

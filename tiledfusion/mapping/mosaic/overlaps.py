@@ -20,15 +20,16 @@ Pair = tuple[int, int]  # two maps' numbers
 _CELL = 8  # pixels a side that are averaged, so that noise and a small misalignment drop out
 _PATCH = 256  # pixels a side that are read in one place
 _PATCHES = 24  # with shared ground, for each pair: so many that a cloud is in few of them
-_GROWTH = 3  # of each further round of patches: slanted maps share little of their boxes
+_MOST_CELLS = 4000  # of a pair, which fix its gain far better than two dates ever agree
+_GROWTH = 2  # of each further round of patches: slanted maps share little of their boxes
 
 
 def _cell_sums(image: NDArray) -> NDArray:
     """(..., cell) from (..., y, x). The last cells of a row or column may be cut short."""
-    for axis in (-2, -1):
-        starts = np.arange(0, image.shape[axis], _CELL)
-        image = np.add.reduceat(image, starts, axis, dtype=np.float64)
-    return image.reshape(*image.shape[:-2], -1)
+    *bands, height, width = image.shape
+    image = np.pad(image, [(0, 0)] * len(bands) + [(0, -height % _CELL), (0, -width % _CELL)])
+    rows = image.reshape(*bands, -1, _CELL, image.shape[-1]).sum(axis=-2, dtype=np.float64)
+    return rows.reshape(*bands, -1, _CELL).sum(axis=-1)
 
 
 def _shared_cells(patch: Window, cutouts: list[Cutout], *chunks: NDArray) -> NDArray:
@@ -36,6 +37,8 @@ def _shared_cells(patch: Window, cutouts: list[Cutout], *chunks: NDArray) -> NDA
     is_shared = maps[0].valid_in(patch) & maps[1].valid_in(patch)
     counts = _cell_sums(is_shared)
     is_used = counts >= _CELL**2 / 4
+    if not is_used.any():
+        return as_block(np.empty(0))
     sums = np.array([_cell_sums(np.where(is_shared, each.values_in(patch), 0)) for each in maps])
     return as_block((sums[..., is_used] / counts[is_used]).astype(np.float32))
 
@@ -64,6 +67,10 @@ def _read(
     return [found[index].item() for index in recipes]
 
 
+def _thinned(cells: NDArray) -> NDArray:
+    return cells[..., np.random.default_rng(0).permutation(cells.shape[2])[:_MOST_CELLS]]
+
+
 def sample_overlaps(layers: Sequence[Layer], progress: bool) -> dict[Pair, NDArray]:
     """The means of cells as (map, band, cell), for each pair of maps that has any in common."""
     boxes = {(a.number, b.number): a.window.overlap(b.window) for a, b in combinations(layers, 2)}
@@ -76,4 +83,4 @@ def sample_overlaps(layers: Sequence[Layer], progress: bool) -> dict[Pair, NDArr
                 found[pair].append(cells)
         unread = {pair: unread[pair][count:] for pair in unread if len(found[pair]) < _PATCHES}
         count *= _GROWTH
-    return {pair: np.concatenate(cells, axis=2) for pair, cells in found.items() if cells}
+    return {pair: _thinned(np.concatenate(cells, axis=2)) for pair, cells in found.items() if cells}
