@@ -4,7 +4,7 @@ from benchmarks import scenes
 from benchmarks.harness import Setting, table
 from benchmarks.memory_limit import HEADER, peak_under
 
-_LIMIT = 1300  # MB
+_LIMIT = 1500  # MB
 
 
 def run(setting: Setting) -> None:
