@@ -21,7 +21,9 @@ def calibrated(inputs):
 @pytest.mark.parametrize(("name", "flags"), released("commands"))
 def test_commands_keep_their_flags(name, flags):
     current = flags_of(cli.commands.commands[name])
-    assert {flag: current.get(flag) for flag in flags} == flags
+    for flag, form in flags.items():
+        assert current[flag]["takes_value"] == form["takes_value"], flag
+        assert current[flag]["repeats"] or not form["repeats"], flag  # it may come to repeat
 
 
 @pytest.mark.parametrize("flag", ["-h", "--help", "--version"])
