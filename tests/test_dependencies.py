@@ -9,7 +9,7 @@ from packaging.requirements import Requirement
 from support.scenes import ROOT
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
-DISTRIBUTIONS = {"odc": "odc-stac"}  # of the modules that are named otherwise
+DISTRIBUTIONS = {"odc": "odc-stac", "azure": "azure-storage-blob"}  # where the names differ
 
 
 def declared(requirements):
@@ -41,7 +41,7 @@ def is_ours(module, file):
 @pytest.mark.parametrize(
     ("folder", "extra"),
     [
-        ("tiledfusion", "cloud"),
+        ("tiledfusion", "cloud,vector"),
         ("examples", "examples"),
         ("tests", "test"),
         ("benchmarks", "test"),
