@@ -83,8 +83,10 @@ class Result:
 
 
 @pytest.fixture
-def command(monkeypatch):
+def command(monkeypatch, request):
     """Runs the command in this process, and checks its exit status."""
+    if "bucket" in request.fixturenames:  # first, since GDAL sees only the real environment
+        request.getfixturevalue("bucket")
     monkeypatch.setattr(os, "environ", os.environ.copy())
 
     def run(*arguments, status=0):

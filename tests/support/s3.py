@@ -35,6 +35,7 @@ class Bucket:
     name: str
     client: Any
     proxy: Proxy
+    earlier_uploads: Any = ()  # their ids
 
     def url(self, key=""):
         return f"s3://{self.name}/{key}"
@@ -61,7 +62,9 @@ class Bucket:
         return [entry["Key"] for page in pages for entry in page.get("Contents", [])]
 
     def unfinished_uploads(self):
-        return self.client.list_multipart_uploads(Bucket=self.name).get("Uploads", [])
+        """MinIO lists those of other buckets too, such as a run's that another test killed."""
+        uploads = self.client.list_multipart_uploads(Bucket=self.name).get("Uploads", [])
+        return [upload for upload in uploads if upload["UploadId"] not in self.earlier_uploads]
 
 
 @dataclass
@@ -90,7 +93,8 @@ class S3Server:
         name = f"bucket-{self.buckets}"
         self.client.create_bucket(Bucket=name)
         self.proxy.reset()
-        return Bucket(name, self.client, self.proxy)
+        uploads = self.client.list_multipart_uploads(Bucket=name).get("Uploads", [])
+        return Bucket(name, self.client, self.proxy, [upload["UploadId"] for upload in uploads])
 
 
 @contextmanager
