@@ -3,13 +3,13 @@
 import ctypes
 import os
 
-from tiledfusion.readers.gdal_io.libgdal import _headers, gdal
+from tiledfusion.readers.gdal_io.libgdal import gdal, headers_of
 from tiledfusion.storage.cached_file import Seekable
 
 
 def change_mark_of(address: str) -> str | None:
     """The ETag or else the time, as in `libgdal.version_of`. The cache is left as it is."""
-    headers = _headers(address)
+    headers = headers_of(address)
     return headers.get("etag") or headers.get("last-modified")
 
 

@@ -88,7 +88,7 @@ def forget(address: str) -> None:
     gdal().VSICurlPartialClearCache(address.encode())
 
 
-def _headers(address: str) -> dict[str, str]:
+def headers_of(address: str) -> dict[str, str]:
     lines = gdal().VSIGetFileMetadata(address.encode(), b"HEADERS", None)
     headers: dict[str, str] = {}
     index = 0
@@ -119,7 +119,7 @@ def version_of(address: str, settings: dict[str, Any]) -> tuple:
             size = library.VSIFTellL(file)
         finally:
             library.VSIFCloseL(file)
-        headers = _headers(address)
+        headers = headers_of(address)
     change_mark = headers.get("etag") or headers.get("last-modified")
     return size, change_mark, hashlib.sha256(start.raw[:count]).hexdigest()
 
