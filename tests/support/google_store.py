@@ -9,11 +9,12 @@ import json
 import re
 import threading
 from contextlib import contextmanager
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http.server import ThreadingHTTPServer
 from urllib.parse import parse_qsl, unquote, urlsplit
 
 from support.proxy import proxying
 from support.s3 import Bucket
+from support.server import Answering
 
 _PAGE = 2
 
@@ -27,18 +28,7 @@ def _parts_of(body, boundary):
     return [part.partition(2 * newline)[2] for part in parts]
 
 
-class _Handler(BaseHTTPRequestHandler):
-    def log_message(self, *_):
-        pass
-
-    def _answer(self, status, body=b"", headers=()):
-        self.send_response(status)
-        for key, value in {"Content-Length": len(body), **dict(headers)}.items():
-            self.send_header(key, str(value))
-        self.end_headers()
-        if self.command != "HEAD":
-            self.wfile.write(body)
-
+class _Handler(Answering):
     def _etag(self, key):
         return hashlib.sha256(self.server.objects[key]).hexdigest()
 

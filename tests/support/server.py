@@ -13,7 +13,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 
-class _Handler(BaseHTTPRequestHandler):
+class Answering(BaseHTTPRequestHandler):
     def log_message(self, *_):
         pass
 
@@ -25,6 +25,8 @@ class _Handler(BaseHTTPRequestHandler):
         if self.command != "HEAD":
             self.wfile.write(body)
 
+
+class _Handler(Answering):
     def do_GET(self):
         path, _, query = self.path.partition("?")
         manner, _, name = path[1:].partition("/")
