@@ -13,8 +13,8 @@ import tiledfusion as tf
 from tiledfusion.geometry.control_points import ControlPoint, ControlPoints
 from tiledfusion.mapping.ortho.map_plan import MapPlan
 from tiledfusion.mapping.ortho.orthorectify import on_map
-from tiledfusion.scene.acquisition import Facts
-from tiledfusion.scene.lasting import FACTS_TAG
+from tiledfusion.scene.labelling.acquisition import Facts
+from tiledfusion.scene.labelling.lasting import FACTS_TAG
 from tiledfusion.scene.raster import Raster
 
 SIZE = 300

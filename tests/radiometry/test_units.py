@@ -13,7 +13,7 @@ from support.scenes import counts
 
 import tiledfusion as tf
 from tiledfusion.radiometry.lines import sun_distance
-from tiledfusion.scene.acquisition import facts_of
+from tiledfusion.scene.labelling.acquisition import facts_of
 
 
 def ms_of(folder):

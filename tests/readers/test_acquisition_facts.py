@@ -7,7 +7,7 @@ from support import acquisitions, products
 
 import tiledfusion as tf
 from tiledfusion.readers.opening import open_image
-from tiledfusion.scene.acquisition import Facts, facts_of
+from tiledfusion.scene.labelling.acquisition import Facts, facts_of
 
 
 def facts_in(folder):

@@ -10,7 +10,7 @@ from tiledfusion.errors import InputError
 from tiledfusion.readers.vendors.orders import ImageKind, Listing
 from tiledfusion.readers.vendors.registry import VENDORS
 from tiledfusion.readers.vendors.vendor import Vendor, file_by_file
-from tiledfusion.scene.acquisition import Facts, with_facts
+from tiledfusion.scene.labelling.acquisition import Facts, with_facts
 
 
 def is_toy(file):

@@ -10,8 +10,8 @@ from tiledfusion.calibration.saturation import FULL_SCALES
 from tiledfusion.errors import notify
 from tiledfusion.kernels import planes
 from tiledfusion.kernels.planes import Mask, Plane
-from tiledfusion.scene.bands import bands_of
 from tiledfusion.scene.excerpt import Excerpt, both
+from tiledfusion.scene.labelling.bands import bands_of
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import Raster
 

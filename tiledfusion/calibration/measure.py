@@ -28,8 +28,8 @@ from tiledfusion.calibration.saturation import saturation_of
 from tiledfusion.errors import InputError, notify
 from tiledfusion.geometry.taps import sigma_of_mtf
 from tiledfusion.graphs import computing
-from tiledfusion.scene.bands import bands_of
 from tiledfusion.scene.excerpt import Excerpt
+from tiledfusion.scene.labelling.bands import bands_of
 from tiledfusion.scene.pair import Scene
 from tiledfusion.survey.account import Cover
 from tiledfusion.survey.sites import accounts_of

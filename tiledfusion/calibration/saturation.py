@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from tiledfusion.calibration.levels import Levels
 from tiledfusion.kernels.planes import Plane
-from tiledfusion.scene.bands import bands_of
+from tiledfusion.scene.labelling.bands import bands_of
 from tiledfusion.scene.raster import Raster
 
 FULL_SCALES = [2**bits - 1 for bits in (11, 12, 14)]  # of sensors

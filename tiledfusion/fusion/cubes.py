@@ -11,11 +11,11 @@ import xarray as xr
 from tiledfusion.fusion.our_stores import is_our_store, open_store
 from tiledfusion.readers.opening import open_image
 from tiledfusion.scene.foreign import labelled
-from tiledfusion.scene.lasting import DATE_PROVENANCE
+from tiledfusion.scene.labelling.lasting import DATE_PROVENANCE
+from tiledfusion.scene.labelling.readable import with_readable_facts
+from tiledfusion.scene.labelling.value_labels import vouched_for
 from tiledfusion.scene.raster import PROVENANCE, Image, Raster, provenance_of_all_dates
-from tiledfusion.scene.readable import with_readable_facts
 from tiledfusion.scene.time_axis import TimeAxis
-from tiledfusion.scene.value_labels import vouched_for
 from tiledfusion.writers.dates import dates_of
 
 ImageOrPath = Image | str | os.PathLike

@@ -13,7 +13,8 @@ from tiledfusion.calibration.record import Calibration
 from tiledfusion.errors import EmptyScene, InputError, notify
 from tiledfusion.scene.data_types import Storage
 from tiledfusion.scene.foreign import labelled
-from tiledfusion.scene.lasting import DATE_PROVENANCE, describes_grid
+from tiledfusion.scene.labelling.lasting import DATE_PROVENANCE, describes_grid
+from tiledfusion.scene.labelling.value_labels import SCENE_SAMPLE, STORED_DTYPE, STORED_NODATA
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import (
     PROVENANCE,
@@ -23,7 +24,6 @@ from tiledfusion.scene.raster import (
     provenance_of_all_dates,
 )
 from tiledfusion.scene.time_axis import TimeAxis
-from tiledfusion.scene.value_labels import SCENE_SAMPLE, STORED_DTYPE, STORED_NODATA
 
 
 def scene_of(pan: Image, ms: Image, nodata: float | None) -> Scene:

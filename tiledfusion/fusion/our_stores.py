@@ -7,8 +7,8 @@ from pathlib import Path
 import xarray as xr
 
 from tiledfusion.readers.opening import open_image
+from tiledfusion.scene.labelling.value_labels import vouched_for
 from tiledfusion.scene.raster import SOURCE_FILES
-from tiledfusion.scene.value_labels import vouched_for
 from tiledfusion.storage.address import Address, is_address
 from tiledfusion.writers.formats.zarr_store import VARIABLE
 from tiledfusion.writers.workspace.store import location_of, store_of

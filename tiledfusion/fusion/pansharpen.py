@@ -29,11 +29,16 @@ from tiledfusion.methods import find_method
 from tiledfusion.methods.base import Method
 from tiledfusion.scene.data_types import WORKING, Storage, storable
 from tiledfusion.scene.fit import check_fit, check_peak
+from tiledfusion.scene.labelling.readable import with_readable_facts
+from tiledfusion.scene.labelling.value_labels import (
+    SCENE_SAMPLE,
+    STORED_DTYPE,
+    STORED_NODATA,
+    vouched_for,
+)
 from tiledfusion.scene.labels import labelled_result
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import PROVENANCE, SOURCE_FILES, Image
-from tiledfusion.scene.readable import with_readable_facts
-from tiledfusion.scene.value_labels import SCENE_SAMPLE, STORED_DTYPE, STORED_NODATA, vouched_for
 
 DEFAULT_METHOD = "nlvd-robust"
 DEFAULT_TILE = 1024

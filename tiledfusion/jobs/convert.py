@@ -24,9 +24,9 @@ from tiledfusion.picture.stretch import picture_bands
 from tiledfusion.radiometry.lines import Radiometry
 from tiledfusion.radiometry.units import to_units
 from tiledfusion.readers.opening import open_lone_image
-from tiledfusion.scene.acquisition import PICTURE_LEVEL, facts_of
-from tiledfusion.scene.bands import find_bands
 from tiledfusion.scene.data_types import Storage
+from tiledfusion.scene.labelling.acquisition import PICTURE_LEVEL, facts_of
+from tiledfusion.scene.labelling.bands import find_bands
 from tiledfusion.scene.raster import PROVENANCE, SOURCE_FILES, Raster
 from tiledfusion.writers.destination import clear_beside_link
 from tiledfusion.writers.workspace.identity import Identity

@@ -13,7 +13,7 @@ from tiledfusion.quality.landscape import landscape
 from tiledfusion.quality.pictures import Display, png
 from tiledfusion.quality.simulation import simulate
 from tiledfusion.readers.opening import open_scene
-from tiledfusion.scene.bands import bands_of
+from tiledfusion.scene.labelling.bands import bands_of
 from tiledfusion.scene.raster import Raster
 from tiledfusion.writers.run import write
 

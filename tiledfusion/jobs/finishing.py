@@ -27,8 +27,8 @@ from tiledfusion.mapping.ortho.orthorectify import on_map
 from tiledfusion.picture.stretch import stretched
 from tiledfusion.picture.tone_curve import Curve
 from tiledfusion.radiometry.units import check_units, to_units
-from tiledfusion.scene.bands import bands_of
 from tiledfusion.scene.data_types import Storage
+from tiledfusion.scene.labelling.bands import bands_of
 from tiledfusion.scene.labels import with_values
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import PROVENANCE, SOURCE_FILES, Raster

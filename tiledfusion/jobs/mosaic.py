@@ -18,7 +18,7 @@ from tiledfusion.jobs.run import Output, Run
 from tiledfusion.mapping.mosaic.join import open_maps
 from tiledfusion.mapping.mosaic.plan import MosaicPlan
 from tiledfusion.picture.stretch import picture_bands
-from tiledfusion.scene.bands import find_bands
+from tiledfusion.scene.labelling.bands import find_bands
 from tiledfusion.scene.raster import Raster
 from tiledfusion.writers.destination import clear_beside_link
 from tiledfusion.writers.finished import finished_provenance

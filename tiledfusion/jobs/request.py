@@ -20,7 +20,7 @@ from tiledfusion.jobs.options import Options
 from tiledfusion.methods.base import Method
 from tiledfusion.picture.stretch import picture_bands
 from tiledfusion.readers.opening import open_scene
-from tiledfusion.scene.bands import find_bands
+from tiledfusion.scene.labelling.bands import find_bands
 from tiledfusion.scene.pair import Scene
 
 

@@ -24,8 +24,8 @@ from tiledfusion.jobs.unfinished import Unfinished
 from tiledfusion.mapping.alignment.record import ALIGNMENT
 from tiledfusion.picture.stretch import surveyed_curve
 from tiledfusion.picture.tone_curve import Curve
-from tiledfusion.scene.bands import bands_of
 from tiledfusion.scene.fit import check_fit
+from tiledfusion.scene.labelling.bands import bands_of
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import Raster
 from tiledfusion.writers.destination import (

@@ -5,7 +5,7 @@ from typing import Any
 from tiledfusion.errors import InputError
 from tiledfusion.jobs.finishing import Finishing
 from tiledfusion.mapping.ortho.extent import describe
-from tiledfusion.scene.acquisition import facts_of
+from tiledfusion.scene.labelling.acquisition import facts_of
 from tiledfusion.scene.pair import Scene
 
 _ANGLES = ("sun_elevation", "sun_azimuth", "off_nadir", "incidence", "view_azimuth")

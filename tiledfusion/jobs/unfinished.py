@@ -7,8 +7,8 @@ from numpy.typing import DTypeLike
 
 from tiledfusion.fusion.pansharpen import storage_for
 from tiledfusion.geometry.grid import Grid
-from tiledfusion.scene.acquisition import facts_of
 from tiledfusion.scene.data_types import Storage, storable
+from tiledfusion.scene.labelling.acquisition import facts_of
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import Raster
 

@@ -18,9 +18,9 @@ from tiledfusion.mapping.area.map_part import MapPart
 from tiledfusion.mapping.ortho.given_grid import GivenGrid, Like, check_is_alone
 from tiledfusion.mapping.ortho.map_grid import checked_bbox
 from tiledfusion.mapping.ortho.orthorectify import on_map, storage_with_gaps
-from tiledfusion.scene.acquisition import facts_of
+from tiledfusion.scene.labelling.acquisition import facts_of
+from tiledfusion.scene.labelling.value_labels import STORED_DTYPE, vouched_for
 from tiledfusion.scene.raster import PROVENANCE, SOURCE_FILES, Raster
-from tiledfusion.scene.value_labels import STORED_DTYPE, vouched_for
 
 
 def orthorectify(

@@ -13,8 +13,8 @@ from dask.delayed import Delayed
 from tiledfusion.errors import InputError
 from tiledfusion.graphs import computing
 from tiledfusion.picture.tone_curve import Curve
+from tiledfusion.scene.labelling.value_labels import SCENE_SAMPLE, PendingRecord
 from tiledfusion.scene.raster import PROVENANCE
-from tiledfusion.scene.value_labels import SCENE_SAMPLE, PendingRecord
 from tiledfusion.storage.address import is_address
 from tiledfusion.writers.destination import is_taken
 from tiledfusion.writers.finished import finished_provenance

@@ -21,13 +21,13 @@ from tiledfusion.picture.limits import Limits, PendingCurve, given_curve, in_uni
 from tiledfusion.picture.shared_curve import shared_curve
 from tiledfusion.picture.tone_curve import CURVE_VERSION, Curve
 from tiledfusion.radiometry.lines import IDENTITY, Radiometry, chained, inverse
-from tiledfusion.scene.acquisition import PICTURE_LEVEL, Line, with_facts
-from tiledfusion.scene.bands import RGB, BandInfo, band_names, bands_of, find_bands
 from tiledfusion.scene.data_types import Storage
 from tiledfusion.scene.excerpt import valid_pixels
+from tiledfusion.scene.labelling.acquisition import PICTURE_LEVEL, Line, with_facts
+from tiledfusion.scene.labelling.bands import RGB, BandInfo, band_names, bands_of, find_bands
+from tiledfusion.scene.labelling.value_labels import SCENE_SAMPLE
 from tiledfusion.scene.labels import with_values
 from tiledfusion.scene.raster import PROVENANCE, Raster
-from tiledfusion.scene.value_labels import SCENE_SAMPLE
 from tiledfusion.survey.account import Survey
 from tiledfusion.survey.look import survey_of
 from tiledfusion.writers.workspace.identity import CURVE_KEY

@@ -27,8 +27,8 @@ from tiledfusion.methods.tile import Tile, masked_mean
 from tiledfusion.quality import artefacts
 from tiledfusion.quality.indices import Windows, q2n_blocks, spectral_angles, total
 from tiledfusion.quality.pictures import rgb_positions
-from tiledfusion.scene.bands import band_names, bands_of
 from tiledfusion.scene.float_nodata import could_be_data
+from tiledfusion.scene.labelling.bands import band_names, bands_of
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import Image, Raster
 from tiledfusion.solvers import operators

@@ -19,7 +19,7 @@ from tiledfusion.quality.assessment import against_inputs, against_reference, ma
 from tiledfusion.quality.close_ups import Disagreement, Square
 from tiledfusion.quality.pictures import Display, difference_picture
 from tiledfusion.quality.simulation import wald
-from tiledfusion.scene.bands import bands_of
+from tiledfusion.scene.labelling.bands import bands_of
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import Raster, with_nan
 

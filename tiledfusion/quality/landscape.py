@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 from rasterio.crs import CRS
 
 from tiledfusion.geometry.grid import Grid
-from tiledfusion.scene.bands import BandInfo, band_coordinates
 from tiledfusion.scene.georeferencing import with_grid
+from tiledfusion.scene.labelling.bands import BandInfo, band_coordinates
 
 # Colours are (red, green, blue, near infrared) in 12-bit counts.
 _FIELDS = [

@@ -9,7 +9,7 @@ from affine import Affine
 from numpy.typing import NDArray
 from rasterio.io import MemoryFile
 
-from tiledfusion.scene.bands import RGB, BandInfo
+from tiledfusion.scene.labelling.bands import RGB, BandInfo
 
 # Evenly spaced from too low, through no error, to too high. The page's legend is drawn from them.
 DIFFERENCE_COLOURS = ((20, 70, 190), (255, 255, 255), (190, 25, 30))

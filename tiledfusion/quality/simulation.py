@@ -19,9 +19,9 @@ from tiledfusion.geometry.grid import Grid
 from tiledfusion.geometry.taps import CUBIC_REACH, GAUSSIAN_REACH, Taps
 from tiledfusion.geometry.window import Window
 from tiledfusion.methods.tile import masked_mean
-from tiledfusion.scene.bands import BandInfo, band_coordinates, bands_of
 from tiledfusion.scene.excerpt import valid_pixels
 from tiledfusion.scene.georeferencing import with_grid
+from tiledfusion.scene.labelling.bands import BandInfo, band_coordinates, bands_of
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import Raster, with_nan
 from tiledfusion.solvers import operators

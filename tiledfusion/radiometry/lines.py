@@ -9,7 +9,7 @@ import xarray as xr
 from tiledfusion.errors import InputError
 from tiledfusion.readers.vendors.registry import VENDORS, metadata_names
 from tiledfusion.readers.vendors.vendor import FOR_DISPLAY, Vendor
-from tiledfusion.scene.acquisition import (
+from tiledfusion.scene.labelling.acquisition import (
     CHANGED_LEVEL,
     PICTURE_LEVEL,
     BandTerms,
@@ -17,7 +17,7 @@ from tiledfusion.scene.acquisition import (
     Line,
     facts_by_band,
 )
-from tiledfusion.scene.bands import BandInfo, band_names, bands_of
+from tiledfusion.scene.labelling.bands import BandInfo, band_names, bands_of
 
 IDENTITY: Line = (1.0, 0.0)
 

@@ -12,15 +12,15 @@ from numpy.typing import NDArray
 from tiledfusion.errors import InputError, notify
 from tiledfusion.fusion.cubes import Cube, ImageOrPath
 from tiledfusion.radiometry.lines import IDENTITY, Radiometry, chained, inverse
-from tiledfusion.scene.acquisition import (
+from tiledfusion.scene.data_types import Storage
+from tiledfusion.scene.labelling.acquisition import (
     RADIANCE_UNIT,
     REFLECTANCE_UNIT,
     Line,
     facts_of,
     with_facts,
 )
-from tiledfusion.scene.bands import BandInfo
-from tiledfusion.scene.data_types import Storage
+from tiledfusion.scene.labelling.bands import BandInfo
 from tiledfusion.scene.labels import with_values
 from tiledfusion.scene.raster import Raster
 

@@ -15,8 +15,8 @@ from tiledfusion.readers.vendors.metadata import decode
 from tiledfusion.readers.vendors.orders import Acquisition, Listing
 from tiledfusion.readers.vendors.registry import VENDORS, is_metadata, metadata_names, product_names
 from tiledfusion.readers.vendors.remote_delivery import RemoteDelivery, is_prefix
+from tiledfusion.scene.labelling.readable import with_readable_facts
 from tiledfusion.scene.pair import check_roles
-from tiledfusion.scene.readable import with_readable_facts
 from tiledfusion.storage.address import Address, is_address
 from tiledfusion.storage.reading import Link
 

@@ -21,7 +21,7 @@ from rasterio.rpc import RPC
 from tiledfusion.errors import InputError
 from tiledfusion.geometry.control_points import ControlPoint, ControlPoints
 from tiledfusion.geometry.grid import Grid, is_rotated, matrix_of
-from tiledfusion.scene.lasting import BAND_MODELS
+from tiledfusion.scene.labelling.lasting import BAND_MODELS
 
 _SLACK = 1e-3  # pixels
 # Attributes of the grid mapping. rioxarray would write those under its own name with any slice.

@@ -9,12 +9,12 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from tiledfusion.scene.bands import BandInfo, band_coordinates
 from tiledfusion.scene.data_types import Storage
 from tiledfusion.scene.georeferencing import keep_rpcs
-from tiledfusion.scene.lasting import Step, describes_grid, outlasts
+from tiledfusion.scene.labelling.bands import BandInfo, band_coordinates
+from tiledfusion.scene.labelling.lasting import Step, describes_grid, outlasts
+from tiledfusion.scene.labelling.value_labels import SCENE_SAMPLE, vouched_for
 from tiledfusion.scene.raster import SOURCE_FILES, spatial_coordinates
-from tiledfusion.scene.value_labels import SCENE_SAMPLE, vouched_for
 
 _DEFAULT_NAME = "fused"
 _DASK_KEY = re.compile(r"-[0-9a-f]{32}$")

@@ -12,11 +12,11 @@ from tiledfusion.geometry.alignment import align
 from tiledfusion.geometry.axes import Axes, Axis, cells_under
 from tiledfusion.geometry.window import Window
 from tiledfusion.graphs.cropping import cropped
-from tiledfusion.scene.bands import band_names
 from tiledfusion.scene.excerpt import Excerpt, Layout
 from tiledfusion.scene.float_nodata import with_exact_nodata
 from tiledfusion.scene.georeferencing import band_grids_of
-from tiledfusion.scene.lasting import BAND_MODELS
+from tiledfusion.scene.labelling.bands import band_names
+from tiledfusion.scene.labelling.lasting import BAND_MODELS
 from tiledfusion.scene.raster import SOURCE_FILES, Image, Raster
 from tiledfusion.scene.rectification import rectified
 

@@ -15,7 +15,6 @@ from tiledfusion.errors import InputError
 from tiledfusion.geometry.grid import Grid
 from tiledfusion.geometry.window import Window
 from tiledfusion.graphs.cropping import with_bands
-from tiledfusion.scene.bands import band_coordinates, bands_of
 from tiledfusion.scene.data_types import fits
 from tiledfusion.scene.foreign import (
     labelled,
@@ -23,11 +22,12 @@ from tiledfusion.scene.foreign import (
     with_standard_georeferencing,
 )
 from tiledfusion.scene.georeferencing import grid_of
-from tiledfusion.scene.lasting import NODATA_LABELS
+from tiledfusion.scene.labelling.bands import band_coordinates, bands_of
+from tiledfusion.scene.labelling.lasting import NODATA_LABELS
+from tiledfusion.scene.labelling.value_labels import STORED_DTYPE, STORED_NODATA, with_true_labels
+from tiledfusion.scene.labelling.witness import WITNESS
 from tiledfusion.scene.limits import check_size
 from tiledfusion.scene.time_axis import spatial_dimensions, time_dimension
-from tiledfusion.scene.value_labels import STORED_DTYPE, STORED_NODATA, with_true_labels
-from tiledfusion.scene.witness import WITNESS
 
 SOURCE_FILES = "tiledfusion_files"  # in the encoding: what is read, which no output may replace
 

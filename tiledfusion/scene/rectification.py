@@ -20,8 +20,8 @@ from tiledfusion.kernels.pixels import grow
 from tiledfusion.kernels.sampling import warping
 from tiledfusion.scene.float_nodata import could_be_data
 from tiledfusion.scene.georeferencing import with_grid
+from tiledfusion.scene.labelling.value_labels import STORED_DTYPE, STORED_NODATA
 from tiledfusion.scene.raster import Raster
-from tiledfusion.scene.value_labels import STORED_DTYPE, STORED_NODATA
 
 _CHUNK = 512  # MS pixels a side
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 import xarray as xr
 
 from tiledfusion.scene.foreign import labelled
-from tiledfusion.scene.lasting import DATE_PROVENANCE
+from tiledfusion.scene.labelling.lasting import DATE_PROVENANCE
+from tiledfusion.scene.labelling.value_labels import as_plain_numbers
 from tiledfusion.scene.raster import PROVENANCE, Image, Raster, provenance_of_all_dates
 from tiledfusion.scene.time_axis import TimeAxis
-from tiledfusion.scene.value_labels import as_plain_numbers
 
 
 def dates_of(image: Image) -> tuple[list[Raster], TimeAxis | None]:

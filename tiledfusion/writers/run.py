@@ -19,9 +19,9 @@ from tiledfusion.errors import InputError, notify
 from tiledfusion.files import digest, naming_failures
 from tiledfusion.kernels.planes import release_scratch
 from tiledfusion.scene.fit import check_fit
+from tiledfusion.scene.labelling.value_labels import SCENE_SAMPLE, PendingRecord
 from tiledfusion.scene.raster import PROVENANCE, Image, Raster
 from tiledfusion.scene.time_axis import TimeAxis
-from tiledfusion.scene.value_labels import SCENE_SAMPLE, PendingRecord
 from tiledfusion.writers.dates import dates_of, labelled_for_all
 from tiledfusion.writers.destination import (
     check_destination,

@@ -13,7 +13,7 @@ from rasterio.features import geometry_mask
 
 from tiledfusion.graphs.gather import made_by
 from tiledfusion.scene.data_types import Storage
-from tiledfusion.scene.value_labels import vouched_for
+from tiledfusion.scene.labelling.value_labels import vouched_for
 
 
 def _masked(block: NDArray, outline: shapely.Geometry, left: int, top: int, fill: Any) -> NDArray:

@@ -12,8 +12,8 @@ from tiledfusion.geometry.grid import Grid
 from tiledfusion.mapping.mosaic.plan import MosaicPlan
 from tiledfusion.mapping.ortho.given_grid import GivenGrid, Like
 from tiledfusion.redaction import redacted
+from tiledfusion.scene.labelling.readable import with_readable_facts
 from tiledfusion.scene.raster import Raster
-from tiledfusion.scene.readable import with_readable_facts
 
 
 def mosaic(

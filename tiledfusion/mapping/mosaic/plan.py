@@ -27,11 +27,11 @@ from tiledfusion.mapping.mosaic.layers import Layer, chunks_of, hull, lattice_of
 from tiledfusion.mapping.mosaic.overlaps import sample_overlaps
 from tiledfusion.mapping.ortho.given_grid import GivenGrid
 from tiledfusion.redaction import redacted
-from tiledfusion.scene.bands import band_coordinates
 from tiledfusion.scene.data_types import Storage
 from tiledfusion.scene.georeferencing import with_grid
+from tiledfusion.scene.labelling.bands import band_coordinates
+from tiledfusion.scene.labelling.value_labels import STORED_DTYPE, STORED_NODATA, vouched_for
 from tiledfusion.scene.raster import PROVENANCE, SOURCE_FILES, Raster
-from tiledfusion.scene.value_labels import STORED_DTYPE, STORED_NODATA, vouched_for
 
 _RECORD_VERSION = 1
 _TILE = 1024  # pixels a side

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tiledfusion.errors import InputError, notify
-from tiledfusion.scene.acquisition import PICTURE_LEVEL, Facts, facts_by_band, with_facts
-from tiledfusion.scene.bands import BandInfo, band_names, bands_of, encoded_tags
 from tiledfusion.scene.data_types import Storage, storable
+from tiledfusion.scene.labelling.acquisition import PICTURE_LEVEL, Facts, facts_by_band, with_facts
+from tiledfusion.scene.labelling.bands import BandInfo, band_names, bands_of, encoded_tags
 from tiledfusion.scene.raster import Raster
 
 _MOST_RESCALED = 2  # times. Beyond it, the first map's integers would clip or coarsen another's.

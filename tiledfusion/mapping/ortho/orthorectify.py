@@ -18,15 +18,20 @@ from tiledfusion.mapping.ortho.map_plan import MapPlan
 from tiledfusion.mapping.ortho.map_tile import ChunkedImage, MapTile
 from tiledfusion.scene.data_types import Storage, storable
 from tiledfusion.scene.georeferencing import band_grids_of, with_grid
-from tiledfusion.scene.lasting import (
+from tiledfusion.scene.labelling.lasting import (
     BAND_MODELS,
     DATE_PROVENANCE,
     NODATA_LABELS,
     Step,
     outlasts,
 )
+from tiledfusion.scene.labelling.value_labels import (
+    SCENE_SAMPLE,
+    STORED_DTYPE,
+    STORED_NODATA,
+    vouched_for,
+)
 from tiledfusion.scene.raster import PROVENANCE, SOURCE_FILES, Raster
-from tiledfusion.scene.value_labels import SCENE_SAMPLE, STORED_DTYPE, STORED_NODATA, vouched_for
 from tiledfusion.writers.workspace.image import converted
 
 _MOST_BANDS = 16  # in a chunk. Bands that share a chunk share the work on their positions.

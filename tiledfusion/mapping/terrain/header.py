@@ -24,7 +24,7 @@ from tiledfusion.readers.rasters.pixels import Piece, open_quietly, reading
 from tiledfusion.readers.rasters.source import Source, open_file
 from tiledfusion.readers.rasters.versions import versions_of
 from tiledfusion.redaction import redacted
-from tiledfusion.scene.bands import BandInfo
+from tiledfusion.scene.labelling.bands import BandInfo
 from tiledfusion.scene.limits import MOST_PIXELS_A_SIDE
 
 _CHANGES_OF_VALUES = ("ScaleRatio", "ScaleOffset", "Exponent", "LUT")

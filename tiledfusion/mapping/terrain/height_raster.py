@@ -16,7 +16,7 @@ from tiledfusion.mapping.terrain.meaning import HeightRange, Meaning
 from tiledfusion.mapping.terrain.posts import Bounds, Posts
 from tiledfusion.readers.rasters.pixels import Mosaic
 from tiledfusion.readers.rasters.source import Source
-from tiledfusion.scene.bands import BandInfo, bands_of
+from tiledfusion.scene.labelling.bands import BandInfo, bands_of
 from tiledfusion.scene.raster import Raster
 
 HeightSource = str | os.PathLike | xr.DataArray

@@ -36,11 +36,11 @@ from tiledfusion.readers.rasters.pixels import (
 from tiledfusion.readers.rasters.soundness import OpenedFile
 from tiledfusion.readers.rasters.versions import address_to_ask, file_stamp, versions_of
 from tiledfusion.redaction import redacted
-from tiledfusion.scene.bands import RGB, BandInfo, band_coordinates, encoded_tags
 from tiledfusion.scene.georeferencing import with_band_models, with_grid
+from tiledfusion.scene.labelling.bands import RGB, BandInfo, band_coordinates, encoded_tags
+from tiledfusion.scene.labelling.value_labels import STORED_DTYPE, STORED_NODATA, vouched_for
 from tiledfusion.scene.limits import check_size
 from tiledfusion.scene.raster import PROVENANCE, SOURCE_FILES
-from tiledfusion.scene.value_labels import STORED_DTYPE, STORED_NODATA, vouched_for
 
 # Encoding keys, for resuming a run of the first release.
 FIRST_NAMES = "tiledfusion_first_names"  # from the array's dask name to the one that it had there

@@ -33,14 +33,14 @@ from tiledfusion.readers.vendors.metadata import (
 )
 from tiledfusion.readers.vendors.orders import ImageKind, Listing
 from tiledfusion.readers.vendors.vendor import FOR_DISPLAY, Vendor, file_by_file, notify_unscaled
-from tiledfusion.scene.acquisition import (
+from tiledfusion.scene.labelling.acquisition import (
     RADIANCE_UNIT,
     REFLECTANCE_UNIT,
     BandTerms,
     Facts,
     with_facts,
 )
-from tiledfusion.scene.bands import BandInfo
+from tiledfusion.scene.labelling.bands import BandInfo
 
 _NAMES = {
     **dict.fromkeys(["B0", "B"], "blue"),

@@ -12,14 +12,14 @@ from tiledfusion.readers.vendors.delivery import Member
 from tiledfusion.readers.vendors.metadata import Record, read_record, understanding
 from tiledfusion.readers.vendors.orders import ImageKind, Listing
 from tiledfusion.readers.vendors.vendor import Vendor, notify_unscaled
-from tiledfusion.scene.acquisition import (
+from tiledfusion.scene.labelling.acquisition import (
     RADIANCE_UNIT,
     REFLECTANCE_UNIT,
     BandTerms,
     Facts,
     with_facts,
 )
-from tiledfusion.scene.bands import BandInfo
+from tiledfusion.scene.labelling.bands import BandInfo
 
 _PAN = 8
 _ETM = {1: "blue", 2: "green", 3: "red", 4: "nir", 5: "swir1", 7: "swir2", _PAN: "pan"}

@@ -19,7 +19,7 @@ from tiledfusion.errors import InputError
 from tiledfusion.readers.gdal_io.complaints import gdal_complaints
 from tiledfusion.readers.gdal_io.libgdal import GDAL_ERRORS
 from tiledfusion.readers.gdal_io.quiet import QuietWriter
-from tiledfusion.scene.bands import RGB
+from tiledfusion.scene.labelling.bands import RGB
 from tiledfusion.writers.formats import masks, tiff
 from tiledfusion.writers.formats.creation_options import (
     YES,

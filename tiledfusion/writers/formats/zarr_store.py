@@ -19,9 +19,9 @@ from numpy.typing import NDArray
 from tiledfusion.errors import notify
 from tiledfusion.geometry.grid import is_rotated
 from tiledfusion.redaction import redacted
-from tiledfusion.scene.acquisition import REFLECTANCE_UNIT, facts_of
-from tiledfusion.scene.bands import band_coordinates
 from tiledfusion.scene.georeferencing import with_grid, with_public_rpcs
+from tiledfusion.scene.labelling.acquisition import REFLECTANCE_UNIT, facts_of
+from tiledfusion.scene.labelling.bands import band_coordinates
 from tiledfusion.scene.time_axis import TimeAxis
 from tiledfusion.storage.overlapping import in_order
 from tiledfusion.writers.formats.sink import BEST_COMPRESSION, Sink

@@ -14,9 +14,9 @@ from tiledfusion.geometry.grid import Grid
 from tiledfusion.readers.rasters.source import IS_READ_DIFFERENTLY, with_vrt_sources
 from tiledfusion.readers.rasters.versions import versions_of
 from tiledfusion.redaction import redacted
-from tiledfusion.scene.bands import BandInfo
+from tiledfusion.scene.labelling.bands import BandInfo
+from tiledfusion.scene.labelling.readable import READABLE_FACTS
 from tiledfusion.scene.raster import PROVENANCE, Raster
-from tiledfusion.scene.readable import READABLE_FACTS
 from tiledfusion.scene.time_axis import TimeAxis
 from tiledfusion.writers.workspace import first_release
 from tiledfusion.writers.workspace.first_release import FIRST_INPUTS, IS_CORRECTED

@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from tiledfusion.geometry.grid import Grid
 from tiledfusion.geometry.tiles import cut
 from tiledfusion.geometry.window import Window
-from tiledfusion.scene.bands import BandInfo, bands_of
 from tiledfusion.scene.data_types import Storage, storable
 from tiledfusion.scene.excerpt import is_empty
-from tiledfusion.scene.lasting import Step, outlasts
+from tiledfusion.scene.labelling.bands import BandInfo, bands_of
+from tiledfusion.scene.labelling.lasting import Step, outlasts
 from tiledfusion.scene.raster import Raster
 
 Index = tuple[int, int]

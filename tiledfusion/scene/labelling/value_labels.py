@@ -11,11 +11,11 @@ import xarray as xr
 from tiledfusion.errors import notify
 from tiledfusion.graphs import computing
 from tiledfusion.graphs.history import History, history_of, mark_as_labelled
-from tiledfusion.scene.acquisition import CHANGED_LEVEL, Facts, facts_by_band, with_facts
-from tiledfusion.scene.bands import BandInfo, bands_of, with_facts_as_coordinates
 from tiledfusion.scene.data_types import are_whole
-from tiledfusion.scene.lasting import FACTS_TAG, MEANING_ATTRIBUTES, VALUE_RANGES
-from tiledfusion.scene.witness import WITNESS, Verdict, Witness
+from tiledfusion.scene.labelling.acquisition import CHANGED_LEVEL, Facts, facts_by_band, with_facts
+from tiledfusion.scene.labelling.bands import BandInfo, bands_of, with_facts_as_coordinates
+from tiledfusion.scene.labelling.lasting import FACTS_TAG, MEANING_ATTRIBUTES, VALUE_RANGES
+from tiledfusion.scene.labelling.witness import WITNESS, Verdict, Witness
 
 # Encoding keys: how an image that is kept as floats with NaN is to be stored.
 STORED_DTYPE = "tiledfusion_dtype"

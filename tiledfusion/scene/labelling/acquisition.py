@@ -13,8 +13,8 @@ from typing import Any
 import xarray as xr
 
 from tiledfusion.errors import InputError
-from tiledfusion.scene.bands import BandInfo, bands_of, encoded_tags
-from tiledfusion.scene.lasting import FACTS_TAG
+from tiledfusion.scene.labelling.bands import BandInfo, bands_of, encoded_tags
+from tiledfusion.scene.labelling.lasting import FACTS_TAG
 
 RADIANCE_UNIT = "W m-2 sr-1 um-1"
 REFLECTANCE_UNIT = "reflectance"

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from tiledfusion.errors import InputError
-from tiledfusion.scene.acquisition import Facts, facts_by_band
-from tiledfusion.scene.bands import bands_of
+from tiledfusion.scene.labelling.acquisition import Facts, facts_by_band
+from tiledfusion.scene.labelling.bands import bands_of
 
 _ANGLES = ("sun_elevation", "sun_azimuth", "off_nadir")
 READABLE_FACTS = ("satellite", *_ANGLES)

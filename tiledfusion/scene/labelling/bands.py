@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from tiledfusion.errors import InputError
-from tiledfusion.scene.lasting import MEANING_ATTRIBUTES, Step, outlasts
+from tiledfusion.scene.labelling.lasting import MEANING_ATTRIBUTES, Step, outlasts
 
 RGB = ("red", "green", "blue")
 

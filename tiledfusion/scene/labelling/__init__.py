@@ -1,0 +1,1 @@
+"""Labels: what an array's bands and numbers mean, and whether that is still true."""
