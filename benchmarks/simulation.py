@@ -21,7 +21,7 @@ from tiledfusion.engine import cluster, errands, regions
 from tiledfusion.engine.blocks import compute_blocks
 from tiledfusion.engine.scenes import run_scenes
 from tiledfusion.jobs.fusion_run import FusionRun
-from tiledfusion.jobs.scheduling import threads
+from tiledfusion.jobs.steps.scheduling import threads
 from tiledfusion.writers import run as writing
 
 _WORKERS, _THREADS_EACH, _SCENES = 4, 32, 48

@@ -73,7 +73,7 @@ def test_a_resumed_picture_keeps_its_curve(pairs, out, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(JoinedGeoTiff, "finish", stop)
         tf.fuse(*pairs[0], output=out, **OPTIONS)
-    monkeypatch.delattr("tiledfusion.jobs.run.surveyed_curve")
+    monkeypatch.delattr("tiledfusion.jobs.steps.run.surveyed_curve")
     tf.fuse(*pairs[0], output=out, resume=True, **OPTIONS)
     assert recorded(out) == recorded(whole)
     assert_array_equal(scenes.read(out), scenes.read(whole))

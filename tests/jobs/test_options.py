@@ -11,7 +11,7 @@ from support import control, products, scenes, views
 import tiledfusion as tf
 from tiledfusion import cli
 from tiledfusion.errors import ChangedRun
-from tiledfusion.jobs.options import DECLARATIONS
+from tiledfusion.jobs.settings.options import DECLARATIONS
 from tiledfusion.scene.raster import Raster
 from tiledfusion.writers.formats.joined_geotiff import JoinedGeoTiff
 

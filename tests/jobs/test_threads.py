@@ -8,8 +8,8 @@ import pytest
 from dask.callbacks import Callback
 
 from tiledfusion.graphs import computing
-from tiledfusion.jobs.options import Options
-from tiledfusion.jobs.scheduling import running_on
+from tiledfusion.jobs.settings.options import Options
+from tiledfusion.jobs.steps.scheduling import running_on
 
 
 def threads_used():

@@ -6,7 +6,7 @@ import click
 
 from tiledfusion.cli import options
 from tiledfusion.cli.help_page import Command
-from tiledfusion.jobs import text_forms
+from tiledfusion.jobs.settings import text_forms
 
 
 @click.command(
@@ -60,7 +60,7 @@ def batch(inputs: tuple[str, ...], **keywords: Any) -> int:
     where it stopped. The options apply to every scene.
     """
     from tiledfusion.jobs.batch import run as job
-    from tiledfusion.jobs.scheduling import threads
+    from tiledfusion.jobs.steps.scheduling import threads
 
     with threads():
         report = job.batch(*inputs, **keywords)

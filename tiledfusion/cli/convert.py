@@ -53,7 +53,7 @@ def convert(inputs: tuple[str, ...], **keywords: Any) -> None:
     or a sharpened image: its folder, its zip or tar file, or the image's metadata file.
     """
     from tiledfusion.jobs import convert as job
-    from tiledfusion.jobs.scheduling import threads
+    from tiledfusion.jobs.steps.scheduling import threads
 
     source_of = click.get_current_context().get_parameter_source
     given = {key: keywords[key] for key in keywords if source_of(key) != ParameterSource.DEFAULT}

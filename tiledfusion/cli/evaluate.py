@@ -8,8 +8,8 @@ import click
 
 from tiledfusion.cli import options
 from tiledfusion.cli.help_page import Command
-from tiledfusion.jobs import text_forms
-from tiledfusion.jobs.options import Options
+from tiledfusion.jobs.settings import text_forms
+from tiledfusion.jobs.settings.options import Options
 
 _QUICK_METHODS = "nlvd-robust,guided,nlvd,bth,lbf,glp,awlp,gsa,brovey,cubic"
 
@@ -72,7 +72,7 @@ def assess(
         raise click.UsageError("Give --reference REF, or --inputs followed by the inputs.")
     from tiledfusion.jobs.evaluation_run import indices_of
     from tiledfusion.jobs.request import Request
-    from tiledfusion.jobs.scheduling import threads
+    from tiledfusion.jobs.steps.scheduling import threads
 
     with threads(workers):
         request = Request.of(inputs, Options.of(**scene_options))
@@ -236,7 +236,7 @@ def compare(
         raise click.UsageError("--table needs a name of its own, ending in .csv or .json.")
     from tiledfusion.jobs.evaluation_run import write_comparison
     from tiledfusion.jobs.request import Request
-    from tiledfusion.jobs.scheduling import threads
+    from tiledfusion.jobs.steps.scheduling import threads
 
     with threads(workers):
         write_comparison(

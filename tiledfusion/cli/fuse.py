@@ -32,7 +32,7 @@ def fuse(inputs: tuple[str, ...], **keywords: Any) -> None:
     PAN, the panchromatic image, and then MS, the multispectral bands, in one file or several.
     """
     from tiledfusion.jobs import fuse as job
-    from tiledfusion.jobs.scheduling import threads
+    from tiledfusion.jobs.steps.scheduling import threads
 
     with threads():
         job.fuse(*inputs, **keywords)
@@ -61,7 +61,7 @@ def info(inputs: tuple[str, ...], as_json: bool, **keywords: Any) -> None:
     image.
     """
     from tiledfusion.jobs import fuse as job
-    from tiledfusion.jobs.scheduling import threads
+    from tiledfusion.jobs.steps.scheduling import threads
 
     with threads():
         overview = job.info(*inputs, **keywords)

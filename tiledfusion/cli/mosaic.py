@@ -51,7 +51,7 @@ def mosaic(maps: tuple[str, ...], no_balance: bool, **keywords: Any) -> None:
     The mosaic has the first map's CRS, pixels and bands, and covers all the maps.
     """
     from tiledfusion.jobs import mosaic as job
-    from tiledfusion.jobs.scheduling import threads
+    from tiledfusion.jobs.steps.scheduling import threads
 
     with threads():
         job.mosaic(*maps, balance=not no_balance, **keywords)

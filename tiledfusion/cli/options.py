@@ -7,8 +7,8 @@ from typing import Any
 import click
 
 from tiledfusion.cli.help_page import HeadedOption
-from tiledfusion.jobs import text_forms
-from tiledfusion.jobs.options import DECLARATIONS, Declaration
+from tiledfusion.jobs.settings import text_forms
+from tiledfusion.jobs.settings.options import DECLARATIONS, Declaration
 
 PATH = click.Path(path_type=Path)
 

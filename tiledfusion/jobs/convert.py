@@ -14,12 +14,13 @@ from tiledfusion.errors import InputError, notify
 from tiledfusion.fusion.cubes import Cube
 from tiledfusion.fusion.our_stores import is_our_store
 from tiledfusion.fusion.pansharpen import PROVENANCE_VERSION
-from tiledfusion.jobs import arguments, overview
-from tiledfusion.jobs.arguments import PathLike
-from tiledfusion.jobs.finishing import stored
-from tiledfusion.jobs.options import Options
+from tiledfusion.jobs import overview
 from tiledfusion.jobs.request import region_of
-from tiledfusion.jobs.run import Output, Run
+from tiledfusion.jobs.settings import arguments
+from tiledfusion.jobs.settings.arguments import PathLike
+from tiledfusion.jobs.settings.options import Options
+from tiledfusion.jobs.steps.finishing import stored
+from tiledfusion.jobs.steps.run import Output, Run
 from tiledfusion.picture.stretch import picture_bands
 from tiledfusion.radiometry.lines import Radiometry
 from tiledfusion.radiometry.units import to_units

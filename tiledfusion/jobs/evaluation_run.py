@@ -12,8 +12,8 @@ from tiledfusion.errors import InputError
 from tiledfusion.files import naming_failures, replacing
 from tiledfusion.fusion import pansharpen as fusion
 from tiledfusion.geometry.window import Window
-from tiledfusion.jobs.options import Options
 from tiledfusion.jobs.request import Request
+from tiledfusion.jobs.settings.options import Options
 from tiledfusion.methods import METHODS, find_method
 from tiledfusion.quality import assessment, report, simulation
 from tiledfusion.quality.comparison import compare

@@ -10,14 +10,21 @@ from numpy.typing import DTypeLike
 from tiledfusion.calibration.options import Shift, Sigma
 from tiledfusion.calibration.record import Calibration
 from tiledfusion.errors import InputError
-from tiledfusion.jobs import arguments
-from tiledfusion.jobs.arguments import Affine, Bands, Numbers, Parameter, PathLike, WindowLike
 from tiledfusion.jobs.fusion_run import FusionRun
-from tiledfusion.jobs.options import DECLARATIONS, Options
 from tiledfusion.jobs.overview import RunSummary
 from tiledfusion.jobs.request import Request
-from tiledfusion.jobs.run import Output
-from tiledfusion.jobs.scheduling import running_on
+from tiledfusion.jobs.settings import arguments
+from tiledfusion.jobs.settings.arguments import (
+    Affine,
+    Bands,
+    Numbers,
+    Parameter,
+    PathLike,
+    WindowLike,
+)
+from tiledfusion.jobs.settings.options import DECLARATIONS, Options
+from tiledfusion.jobs.steps.run import Output
+from tiledfusion.jobs.steps.scheduling import running_on
 from tiledfusion.mapping.alignment.measuring import Orthoimage
 from tiledfusion.mapping.area.area import Aoi
 from tiledfusion.mapping.ortho.given_grid import Like

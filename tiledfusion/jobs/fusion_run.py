@@ -18,9 +18,9 @@ from tiledfusion.fusion.memory import OutputLoad, Plan, choose_plan
 from tiledfusion.fusion.task import Job
 from tiledfusion.graphs import computing
 from tiledfusion.jobs import first_release, overview
-from tiledfusion.jobs.options import Options
 from tiledfusion.jobs.request import Request
-from tiledfusion.jobs.run import Output, Run
+from tiledfusion.jobs.settings.options import Options
+from tiledfusion.jobs.steps.run import Output, Run
 from tiledfusion.mapping.ortho.load import load_of
 from tiledfusion.methods import find_method
 from tiledfusion.readers.rasters import kept_chunks

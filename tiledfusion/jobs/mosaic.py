@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from tiledfusion.caching import cached_property
 from tiledfusion.geometry.window import Window
-from tiledfusion.jobs import arguments
-from tiledfusion.jobs.arguments import PathLike
-from tiledfusion.jobs.options import Options
-from tiledfusion.jobs.run import Output, Run
+from tiledfusion.jobs.settings import arguments
+from tiledfusion.jobs.settings.arguments import PathLike
+from tiledfusion.jobs.settings.options import Options
+from tiledfusion.jobs.steps.run import Output, Run
 from tiledfusion.mapping.mosaic.join import open_maps
 from tiledfusion.mapping.mosaic.plan import MosaicPlan
 from tiledfusion.picture.stretch import picture_bands

@@ -8,7 +8,7 @@ from pyproj import CRS
 from tiledfusion.calibration.record import Calibration
 from tiledfusion.fusion.memory import Plan
 from tiledfusion.jobs import scene_facts
-from tiledfusion.jobs.finishing import Finishing
+from tiledfusion.jobs.steps.finishing import Finishing
 from tiledfusion.mapping.alignment.record import ALIGNMENT, alignment_lines
 from tiledfusion.methods.base import Method
 from tiledfusion.picture.tone_curve import Curve

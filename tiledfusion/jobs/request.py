@@ -14,9 +14,9 @@ from tiledfusion.calibration.record import Calibration
 from tiledfusion.errors import InputError
 from tiledfusion.fusion import pansharpen as fusion
 from tiledfusion.geometry.window import Window
-from tiledfusion.jobs import arguments
-from tiledfusion.jobs.arguments import PathLike
-from tiledfusion.jobs.options import Options
+from tiledfusion.jobs.settings import arguments
+from tiledfusion.jobs.settings.arguments import PathLike
+from tiledfusion.jobs.settings.options import Options
 from tiledfusion.methods.base import Method
 from tiledfusion.picture.stretch import picture_bands
 from tiledfusion.readers.opening import open_scene

@@ -3,7 +3,7 @@
 from typing import Any
 
 from tiledfusion.errors import InputError
-from tiledfusion.jobs.finishing import Finishing
+from tiledfusion.jobs.steps.finishing import Finishing
 from tiledfusion.mapping.ortho.extent import describe
 from tiledfusion.scene.labelling.acquisition import facts_of
 from tiledfusion.scene.pair import Scene

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tiledfusion.errors import InputError
-from tiledfusion.jobs import arguments
+from tiledfusion.jobs.settings import arguments
 
 _SUFFIXES = (".csv", ".points", ".tsv", ".txt")
 

@@ -15,15 +15,16 @@ from tiledfusion.engine.scenes import run_scenes
 from tiledfusion.errors import ChangedRun, InputError, describe_failure, notices_to, notify
 from tiledfusion.files import naming_failures
 from tiledfusion.fusion.pansharpen import DEFAULT_METHOD
-from tiledfusion.jobs import arguments, scheduling
-from tiledfusion.jobs.arguments import PathLike
 from tiledfusion.jobs.batch.control_tables import ControlTables
 from tiledfusion.jobs.batch.report import Report, SceneOutcome, Status
 from tiledfusion.jobs.batch.scene_list import ListedScene, find_scenes, shard_of
 from tiledfusion.jobs.fusion_run import FusionRun
-from tiledfusion.jobs.options import Options
 from tiledfusion.jobs.request import Request
-from tiledfusion.jobs.run import Output
+from tiledfusion.jobs.settings import arguments
+from tiledfusion.jobs.settings.arguments import PathLike
+from tiledfusion.jobs.settings.options import Options
+from tiledfusion.jobs.steps import scheduling
+from tiledfusion.jobs.steps.run import Output
 from tiledfusion.mapping.alignment.measuring import Control, check_is_one
 from tiledfusion.methods import find_method
 from tiledfusion.storage.address import Address, is_address

@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from tiledfusion.engine import cluster
-from tiledfusion.jobs import scheduling
-from tiledfusion.jobs.options import Options
-from tiledfusion.jobs.unfinished import Unfinished
+from tiledfusion.jobs.settings.options import Options
+from tiledfusion.jobs.steps import scheduling
+from tiledfusion.jobs.steps.unfinished import Unfinished
 from tiledfusion.mapping.alignment.measuring import Unaligned
 from tiledfusion.mapping.alignment.record import MeasuredAlignment
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from tiledfusion.errors import InputError
-from tiledfusion.jobs import text_forms
+from tiledfusion.jobs.settings import text_forms
 
 if TYPE_CHECKING:
     from tiledfusion.writers.workspace.store import Location

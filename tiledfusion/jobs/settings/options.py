@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from click import Choice, FloatRange, IntRange
 
 from tiledfusion.errors import InputError, notify
-from tiledfusion.jobs import arguments, text_forms
+from tiledfusion.jobs.settings import arguments, text_forms
 
 if TYPE_CHECKING:
     from pathlib import Path

@@ -13,7 +13,7 @@ from dask.system import CPU_COUNT
 from tiledfusion.engine import cluster
 from tiledfusion.errors import InputError
 from tiledfusion.graphs import computing
-from tiledfusion.jobs.options import Options
+from tiledfusion.jobs.settings.options import Options
 from tiledfusion.kernels.planes import release_scratch
 
 

@@ -13,8 +13,8 @@ from shapely import affinity
 from tiledfusion.errors import InputError, notices_to, notify
 from tiledfusion.geometry.grid import Grid
 from tiledfusion.geometry.window import Window
-from tiledfusion.jobs.options import Options
-from tiledfusion.jobs.unfinished import Unfinished
+from tiledfusion.jobs.settings.options import Options
+from tiledfusion.jobs.steps.unfinished import Unfinished
 from tiledfusion.mapping.alignment.record import ALIGNMENT, MeasuredAlignment
 from tiledfusion.mapping.area.area import Area, window_round
 from tiledfusion.mapping.area.cutting import cut_to

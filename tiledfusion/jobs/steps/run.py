@@ -16,11 +16,12 @@ from tiledfusion.engine import cluster
 from tiledfusion.engine.progress import Watcher, watching_next_bar
 from tiledfusion.geometry.window import Window
 from tiledfusion.graphs import computing
-from tiledfusion.jobs import arguments, scheduling
-from tiledfusion.jobs.aligning import alignment_for
-from tiledfusion.jobs.finishing import Finishing
-from tiledfusion.jobs.options import Options
-from tiledfusion.jobs.unfinished import Unfinished
+from tiledfusion.jobs.settings import arguments
+from tiledfusion.jobs.settings.options import Options
+from tiledfusion.jobs.steps import scheduling
+from tiledfusion.jobs.steps.aligning import alignment_for
+from tiledfusion.jobs.steps.finishing import Finishing
+from tiledfusion.jobs.steps.unfinished import Unfinished
 from tiledfusion.mapping.alignment.record import ALIGNMENT
 from tiledfusion.picture.stretch import surveyed_curve
 from tiledfusion.picture.tone_curve import Curve

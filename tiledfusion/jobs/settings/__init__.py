@@ -1,0 +1,1 @@
+"""The options of the commands: declared, read from text, and checked."""

@@ -1,0 +1,1 @@
+"""What the jobs share, from an unfinished image to a published output."""
