@@ -65,13 +65,27 @@ _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
 
 @contextmanager
-def notices_to(listener: Listener) -> Iterator[None]:
+def notices_to(listener: Listener | None) -> Iterator[None]:
     """Hand this thread's notices to `listener`, in place of warning."""
     token = _listener.set(listener)
     try:
         yield
     finally:
         _listener.reset(token)
+
+
+@contextmanager
+def copying_notices() -> Iterator[list[str]]:
+    """A list that gains each of this thread's notices, which are given as usual too."""
+    messages, outer = list[str](), _listener.get()
+
+    def copy(message: str, category: type[Warning]) -> None:
+        messages.append(message)
+        with notices_to(outer):
+            notify(message, category)
+
+    with notices_to(copy):
+        yield messages
 
 
 def describe_failure(error: Exception) -> str:

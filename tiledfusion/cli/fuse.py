@@ -35,7 +35,7 @@ def fuse(inputs: tuple[str, ...], **keywords: Any) -> None:
     from tiledfusion.jobs.steps.scheduling import threads
 
     with threads():
-        job.fuse(*inputs, **keywords)
+        job.fuse_recorded(*inputs, **keywords)
 
 
 @click.command(

@@ -16,20 +16,18 @@ from tiledfusion.fusion.our_stores import is_our_store
 from tiledfusion.fusion.pansharpen import PROVENANCE_VERSION
 from tiledfusion.jobs import overview
 from tiledfusion.jobs.request import region_of
-from tiledfusion.jobs.settings import arguments
 from tiledfusion.jobs.settings.arguments import PathLike
 from tiledfusion.jobs.settings.options import Options
+from tiledfusion.jobs.steps.band_choice import chosen_bands
 from tiledfusion.jobs.steps.finishing import stored
+from tiledfusion.jobs.steps.record import RunRecord, recording_notices
 from tiledfusion.jobs.steps.run import Output, Run
-from tiledfusion.picture.stretch import picture_bands
 from tiledfusion.radiometry.lines import Radiometry
 from tiledfusion.radiometry.units import to_units
 from tiledfusion.readers.opening import open_lone_image
 from tiledfusion.scene.data_types import Storage
 from tiledfusion.scene.labelling.acquisition import PICTURE_LEVEL, facts_of
-from tiledfusion.scene.labelling.bands import find_bands
-from tiledfusion.scene.raster import PROVENANCE, SOURCE_FILES, Raster
-from tiledfusion.writers.destination import clear_beside_link
+from tiledfusion.scene.raster import PROVENANCE, SOURCE_FILES, Raster, provenance_in
 from tiledfusion.writers.workspace.identity import Identity
 from tiledfusion.writers.workspace.image import Parts
 
@@ -37,7 +35,8 @@ _TILE = 1024  # pixels a side. A file's own chunks may be strips as wide as the 
 _LEAVE_THE_IMAGE_ALONE = {"overwrite", "resume", "quiet", "workers", "scheduler"}  # options
 
 
-def convert(*inputs: PathLike, output: PathLike, **keywords: Any) -> None:
+@recording_notices
+def convert(*inputs: PathLike, output: PathLike, **keywords: Any) -> RunRecord:
     """`keywords` are as for `fuse`. Without `units`, the image keeps those that it has."""
     if len(inputs) != 1:
         raise InputError(
@@ -57,14 +56,14 @@ def convert(*inputs: PathLike, output: PathLike, **keywords: Any) -> None:
     # The limits of a picture are in counts.
     if options.stretch or keywords.get("units") == "counts":
         image = _in_counts(image)
-    run = ConversionRun(name, image, options, destination)
+    record = ConversionRun(name, image, options, destination).write()
     is_same_kind = PurePath(name).suffix.lower() == destination.path.suffix.lower()
-    if run.write() and is_same_kind and keywords.keys() <= _LEAVE_THE_IMAGE_ALONE:
+    if record.is_written and is_same_kind and keywords.keys() <= _LEAVE_THE_IMAGE_ALONE:
         notify(
             "No option changes the image, so the output is only a copy. "
             "`tiledfusion convert --help` lists the options."
         )
-    clear_beside_link(arguments.location("output", output))
+    return record
 
 
 def _wants_pan(options: Options) -> bool:
@@ -100,21 +99,13 @@ def _floats_for(image: Raster) -> Storage:
 
 def _provenance_of(image: Raster) -> dict[str, Any]:
     """A new one for an image that is not ours."""
-    try:
-        record = json.loads(image.array.attrs.get(PROVENANCE, "{}"))
-    except (TypeError, ValueError):  # none, or another program's text under the same name
-        record = {}
-    return {"format": PROVENANCE_VERSION} | (record if isinstance(record, dict) else {})
+    return {"format": PROVENANCE_VERSION} | provenance_in(image.array.attrs.get(PROVENANCE))
 
 
 class ConversionRun(Run):
     def __init__(self, name: str, whole: Raster, options: Options, output: Output):
-        self._whole, self._positions = whole, None
+        self._whole, self._positions = whole, chosen_bands(whole.array, options)
         self._tile = options.tile or _TILE
-        if options.stretch:
-            self._positions = picture_bands(whole.array, options.bands)
-        elif options.bands:
-            self._positions = find_bands(whole.array, options.bands)
         self._raster = whole if self._positions is None else whole.select(self._positions)
         window = region_of(options.window, whole.grid.shape, "image")
         super().__init__(options, self._raster, window, [name, *whole.files], output)

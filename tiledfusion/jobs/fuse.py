@@ -23,6 +23,7 @@ from tiledfusion.jobs.settings.arguments import (
     WindowLike,
 )
 from tiledfusion.jobs.settings.options import DECLARATIONS, Options
+from tiledfusion.jobs.steps.record import RunRecord, recording_notices
 from tiledfusion.jobs.steps.run import Output
 from tiledfusion.jobs.steps.scheduling import running_on
 from tiledfusion.mapping.alignment.measuring import Orthoimage
@@ -31,7 +32,6 @@ from tiledfusion.mapping.ortho.given_grid import Like
 from tiledfusion.mapping.terrain.height_raster import HeightSource
 from tiledfusion.mapping.terrain.sources import Dem
 from tiledfusion.picture.limits import Limits
-from tiledfusion.writers.destination import clear_beside_link
 from tiledfusion.writers.workspace.store import as_returned
 
 if TYPE_CHECKING:
@@ -160,12 +160,16 @@ def fuse(
     named_parameters = arguments.mapping("param", param)
     if repeated := sorted(named_parameters.keys() & parameters.keys()):
         raise InputError(f"{repeated[0]} is given both in param and as a keyword. Give it once.")
-    options = Options.of(**given | {"param": named_parameters | parameters})
+    fuse_recorded(*inputs, output=output, **given | {"param": named_parameters | parameters})
+    return as_returned(arguments.location("output", output))
+
+
+@recording_notices
+def fuse_recorded(*inputs: PathLike, output: PathLike, **keywords: Any) -> RunRecord:
+    """As `fuse`, but returns the run's record. A method's parameters are in `param` alone."""
+    options = Options.of(**keywords)
     request = Request.of(inputs, options)
-    FusionRun(request, options, Output.of(output, options)).write()
-    path = arguments.location("output", output)
-    clear_beside_link(path)
-    return as_returned(path)
+    return FusionRun(request, options, Output.of(output, options)).write()
 
 
 def info(*inputs: PathLike, **keywords: Any) -> RunSummary:

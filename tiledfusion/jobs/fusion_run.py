@@ -1,6 +1,5 @@
 """The steps behind `fuse` and `info`."""
 
-import json
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -62,7 +61,7 @@ class FusionRun(Run):
     def _method_name(self) -> str:
         if self._options.method is not None:
             return self._options.method
-        earlier = self._output.earlier_method() if self._output else None
+        earlier = self._output.earlier_provenance().get("method") if self._output else None
         is_interrupted = self._output and not self._output.may_be_finished
         if is_interrupted and earlier not in (None, fusion.DEFAULT_METHOD):
             notify(
@@ -77,12 +76,11 @@ class FusionRun(Run):
             return request.calibrate(progress)
         return errands.on_one_worker(request.calibrate, progress)
 
-    def _finished_calibration(self, path: Location) -> Calibration | None:
+    def _finished_calibration(self, record: dict[str, Any]) -> Calibration | None:
         """Spares measuring a scene only to find that its output is complete."""
-        record = finished_provenance(path)
         if self._options.save_calibration or "calibration" not in record:
             return None
-        calibration = Calibration.from_json(json.dumps(record))
+        calibration = Calibration.from_dict(record)
         has_these_bands = [band.name for band in calibration.bands] == self._scene.names
         is_of_scene = has_these_bands and calibration.shape == self._scene.pan.grid.shape
         return calibration if is_of_scene else None
@@ -171,14 +169,13 @@ class FusionRun(Run):
             self._region,
         )
 
-    def _take_up(self, output: Output, provenance: str | None) -> None:
-        super()._take_up(output, provenance)
-        if provenance:
-            # Measured on another kind of CPU, it could differ in its last digit.
-            self._resumed_calibration = Calibration.from_json(provenance)
-            self._resumed_tile = json.loads(provenance).get("tile")
-        elif output.may_be_finished:
-            self._resumed_calibration = self._finished_calibration(output.path)
+    def _take_up(self, output: Output, earlier: dict[str, Any]) -> None:
+        super()._take_up(output, earlier)
+        if output.may_be_finished:
+            self._resumed_calibration = self._finished_calibration(earlier)
+        elif earlier:
+            self._resumed_calibration = Calibration.from_dict(earlier)
+            self._resumed_tile = earlier.get("tile")
 
     def _with_plan(self, identity: Identity, output: Output) -> Identity:
         identity = identity | {"tiles": [self._plan.tiles.tile, self._plan.tiles.halo]}

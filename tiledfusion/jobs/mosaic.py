@@ -1,7 +1,5 @@
 """The command `mosaic`: from maps to a published output."""
 
-import json
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,40 +9,31 @@ from numpy.typing import NDArray
 
 from tiledfusion.caching import cached_property
 from tiledfusion.geometry.window import Window
-from tiledfusion.jobs.settings import arguments
 from tiledfusion.jobs.settings.arguments import PathLike
 from tiledfusion.jobs.settings.options import Options
+from tiledfusion.jobs.steps.band_choice import chosen_bands
+from tiledfusion.jobs.steps.record import RunRecord, recording_notices
 from tiledfusion.jobs.steps.run import Output, Run
 from tiledfusion.mapping.mosaic.join import open_maps
 from tiledfusion.mapping.mosaic.plan import MosaicPlan
-from tiledfusion.picture.stretch import picture_bands
-from tiledfusion.scene.labelling.bands import find_bands
 from tiledfusion.scene.raster import Raster
-from tiledfusion.writers.destination import clear_beside_link
-from tiledfusion.writers.finished import finished_provenance
 from tiledfusion.writers.workspace.identity import Identity
 from tiledfusion.writers.workspace.image import Parts
 
 
+@recording_notices
 def mosaic(
     *maps: PathLike, output: PathLike, feather: int | None, balance: bool, **keywords: Any
-) -> None:
+) -> RunRecord:
     """The `keywords` are the options that name this command."""
     options = Options.of(**keywords)
     destination = Output.of(output, options)
     rasters = open_maps(maps)
     if options.nodata is not None:
         rasters = [replace(raster, nodata=options.nodata) for raster in rasters]
-    plan = MosaicPlan.of(rasters, options.like, feather, _chosen_bands(rasters[0], options))
+    plan = MosaicPlan.of(rasters, options.like, feather, chosen_bands(rasters[0].array, options))
     # The plan is on the grid of --like already, so the finishing has no map to make.
-    MosaicRun(plan, balance, replace(options, like=None), destination).write()
-    clear_beside_link(arguments.location("output", output))
-
-
-def _chosen_bands(first: Raster, options: Options) -> Sequence[int] | None:
-    if options.stretch:
-        return picture_bands(first.array, options.bands)
-    return None if options.bands is None else find_bands(first.array, options.bands)
+    return MosaicRun(plan, balance, replace(options, like=None), destination).write()
 
 
 class MosaicRun(Run):
@@ -58,12 +47,10 @@ class MosaicRun(Run):
         plan = self._plan
         return {"inputs": plan.inputs, "feather": plan.feather, "balance": self._balance}
 
-    def _take_up(self, output: Output, provenance: str | None) -> None:
-        super()._take_up(output, provenance)
-        if provenance:  # fitted on another kind of CPU, they could differ in their last digit
-            self._earlier_lines = self._plan.recorded_lines(json.loads(provenance))
-        elif output.may_be_finished:
-            self._earlier_lines = self._plan.recorded_lines(finished_provenance(output.path))
+    def _take_up(self, output: Output, earlier: dict[str, Any]) -> None:
+        super()._take_up(output, earlier)
+        if earlier:
+            self._earlier_lines = self._plan.recorded_lines(earlier)
 
     @cached_property
     def _lines(self) -> NDArray | None:

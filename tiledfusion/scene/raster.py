@@ -221,3 +221,12 @@ class Raster:
         if declared is None:
             return dtype, encoding.get(STORED_NODATA, self.nodata)
         return dtype if fits(declared, dtype) else self.data.dtype, declared
+
+
+def provenance_in(text: Any) -> dict[str, Any]:
+    """The record in an image's attribute PROVENANCE. Empty if there is none of ours."""
+    try:
+        record = json.loads(text)
+    except (TypeError, ValueError):  # none, or another program's text under the same name
+        return {}
+    return record if isinstance(record, dict) else {}

@@ -24,6 +24,10 @@ class SceneOutcome:
     error: str | None = None
     notices: list[str] = field(default_factory=list)
     alignment: dict[str, Any] | None = None
+    quality: dict[str, Any] | None = None
+    date: str | None = None  # of the acquisition
+    preview: str | None = None  # this and the next are paths from the batch's folder
+    close_up: str | None = None
 
 
 @dataclass(frozen=True)

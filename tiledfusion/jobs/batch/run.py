@@ -24,6 +24,7 @@ from tiledfusion.jobs.settings import arguments
 from tiledfusion.jobs.settings.arguments import PathLike
 from tiledfusion.jobs.settings.options import Options
 from tiledfusion.jobs.steps import scheduling
+from tiledfusion.jobs.steps.record import RunRecord
 from tiledfusion.jobs.steps.run import Output
 from tiledfusion.mapping.alignment.measuring import Control, check_is_one
 from tiledfusion.methods import find_method
@@ -98,8 +99,7 @@ class _BatchRun:
         except (InputError, OSError) as failure:
             return self._outcome(entry, "failed", error=describe_failure(failure))
 
-    def _write(self, entry: ListedScene, on_tile: Watcher) -> tuple[Status, dict[str, Any] | None]:
-        """Also returns the record of the scene's alignment."""
+    def _write(self, entry: ListedScene, on_tile: Watcher) -> tuple[Status, RunRecord]:
         was_interrupted = self._status_before(entry) == "to resume"
         calibrations = self.options.save_calibration
         options = replace(
@@ -114,32 +114,33 @@ class _BatchRun:
             options = replace(options, control=Control.of(table, None))
         request = Request.of(entry.inputs, options)
         output = self._output(entry)
-        run = FusionRun(request, options, output)
         try:
-            if not run.write(on_tile):
-                return "skipped", run.alignment
+            record = FusionRun(request, options, output).write(on_tile)
         except ChangedRun:  # as when a damaged input has been mended
             notify("The inputs or options changed since the interruption, so it starts again.")
-            run = FusionRun(request, options, replace(output, resume=False))
-            run.write(on_tile)
-            return "done", run.alignment
-        return "resumed" if was_interrupted else "done", run.alignment
+            return "done", FusionRun(request, options, replace(output, resume=False)).write(on_tile)
+        if not record.is_written:
+            return "skipped", record
+        return "resumed" if was_interrupted else "done", record
 
     def fused(self, entry: ListedScene, progress: _BatchProgress) -> SceneOutcome:
         """Any failure is this scene's alone, and becomes part of its outcome."""
         notices, started = list[str](), time.monotonic()
-        error = alignment = None
+        details: dict[str, Any]
         try:
             with notices_to(lambda message, _: notices.append(message)):
-                status, alignment = self._write(entry, partial(progress.advance, entry.name))
+                status, record = self._write(entry, partial(progress.advance, entry.name))
+            details = {
+                "alignment": record.alignment,
+                "quality": record.quality,
+                "date": record.date,
+            }
         except Exception as failure:
-            status, error = "failed", describe_failure(failure)
+            status, details = "failed", {"error": describe_failure(failure)}
         progress.advance(entry.name, 1)
         seconds = round(time.monotonic() - started, 2)
         kept = [] if status == "skipped" else notices
-        return self._outcome(
-            entry, status, seconds=seconds, error=error, notices=kept, alignment=alignment
-        )
+        return self._outcome(entry, status, seconds=seconds, notices=kept, **details)
 
 
 def _check_is_unicode(name: str) -> None:

@@ -1,6 +1,5 @@
 """What `fuse`, `convert` and `mosaic` share: from an unfinished image to a published output."""
 
-import json
 import sys
 import time
 from abc import ABC, abstractmethod
@@ -21,24 +20,27 @@ from tiledfusion.jobs.settings.options import Options
 from tiledfusion.jobs.steps import scheduling
 from tiledfusion.jobs.steps.aligning import alignment_for
 from tiledfusion.jobs.steps.finishing import Finishing
+from tiledfusion.jobs.steps.record import RunRecord
 from tiledfusion.jobs.steps.unfinished import Unfinished
 from tiledfusion.mapping.alignment.record import ALIGNMENT
 from tiledfusion.picture.stretch import surveyed_curve
 from tiledfusion.picture.tone_curve import Curve
 from tiledfusion.scene.fit import check_fit
+from tiledfusion.scene.labelling.acquisition import facts_of
 from tiledfusion.scene.labelling.bands import bands_of
 from tiledfusion.scene.pair import Scene
-from tiledfusion.scene.raster import Raster
+from tiledfusion.scene.raster import PROVENANCE, Raster, provenance_in
 from tiledfusion.writers.destination import (
     check_destination,
     check_is_no_folder_name,
+    clear_beside_link,
     is_taken,
     target_of,
 )
 from tiledfusion.writers.finished import finished_provenance
 from tiledfusion.writers.format_choice import Format
 from tiledfusion.writers.run import write_raster
-from tiledfusion.writers.workspace import revisions, workspace
+from tiledfusion.writers.workspace import workspace
 from tiledfusion.writers.workspace.identity import CURVE_KEY, OPTIONAL_STEPS, Identity
 from tiledfusion.writers.workspace.image import Description, Parts
 from tiledfusion.writers.workspace.store import Location
@@ -50,6 +52,7 @@ class Output:
     format: Format
     overwrite: bool
     resume: bool
+    link: Location | None = None  # the name that was given, which may be a link to `path`
 
     @classmethod
     def of(cls, output: arguments.PathLike, options: Options) -> "Output":
@@ -58,7 +61,11 @@ class Output:
         file_format = Format.of(path, options.format, options.compress, options.co)
         check_is_no_folder_name(output, file_format.name)
         return cls(
-            path=target, format=file_format, overwrite=options.overwrite, resume=options.resume
+            path=target,
+            format=file_format,
+            overwrite=options.overwrite,
+            resume=options.resume,
+            link=path,
         )
 
     @property
@@ -66,21 +73,11 @@ class Output:
         """If so it is either found complete or refused, and nothing is written."""
         return self.resume and not self.overwrite and is_taken(self.path)
 
-    def earlier_alignment(self) -> dict[str, Any] | None:
-        """The record of it in the run that is to be resumed, if there is one."""
+    def earlier_provenance(self) -> dict[str, Any]:
+        """Of the run that is to be resumed or is complete, even if it had other options."""
         if self.may_be_finished:
-            return finished_provenance(self.path).get(ALIGNMENT)
-        if self.resume:
-            return json.loads(workspace.recorded_provenance(self.path) or "{}").get(ALIGNMENT)
-        return None
-
-    def earlier_method(self) -> str | None:
-        """The method of the run that is to be resumed, if there is one."""
-        if self.may_be_finished:
-            return finished_provenance(self.path).get("method")
-        if self.resume:
-            return revisions.method_of(workspace.recorded_provenance(self.path))
-        return None
+            return finished_provenance(self.path)
+        return provenance_in(workspace.recorded_provenance(self.path)) if self.resume else {}
 
 
 def _parts_of(raster: Raster, file_format: Format) -> Parts:
@@ -104,7 +101,7 @@ class Run(ABC):
         if options.control and output:  # before the matching, which is work
             inputs = [*files, *options.control.files]
             check_destination(output.path, inputs, output.overwrite or output.resume)
-        earlier = output.earlier_alignment() if options.control and output else None
+        earlier = output.earlier_provenance().get(ALIGNMENT) if options.control and output else None
         alignment = alignment_for(options, self._source, earlier)
         self._finishing = Finishing(options, source, window, alignment)
         self._region = self._finishing.region
@@ -132,9 +129,12 @@ class Run(ABC):
     def _summary(self, parts: Parts) -> str:
         """What is printed before the work."""
 
-    def _take_up(self, output: Output, provenance: str | None) -> None:
-        """Keep what an interrupted run with this `provenance` had measured."""
-        if provenance and (record := json.loads(provenance).get(CURVE_KEY)):
+    def _take_up(self, output: Output, earlier: dict[str, Any]) -> None:
+        """Keep what was measured by the interrupted or finished run with this provenance.
+
+        Measured again on another kind of CPU, it could differ in its last digit.
+        """
+        if not output.may_be_finished and (record := earlier.get(CURVE_KEY)):
             self._resumed_curve = Curve.from_record(record, str(output.path))
 
     def _surveyed(self) -> Raster:
@@ -178,15 +178,17 @@ class Run(ABC):
         if not self._options.quiet:
             print(text, file=sys.stderr)
 
-    def write(self, on_tile: Watcher | None = None) -> bool:
-        """Returns False if the output was complete already. `on_tile` gets the share written."""
+    def write(self, on_tile: Watcher | None = None) -> RunRecord:
+        """`on_tile` gets the share written."""
         options, output, started = self._options, self._output, time.monotonic()
         assert output is not None
         check_destination(output.path, self._files, output.overwrite or output.resume)
         steps = {OPTIONAL_STEPS[step]: record for step, record in self._finishing.record.items()}
         identity = steps | self._identity()
+        finished = finished_provenance(output.path) if output.may_be_finished else {}
         if output.resume:
-            self._take_up(output, workspace.resumable_provenance(output.path, identity))
+            interrupted = provenance_in(workspace.resumable_provenance(output.path, identity))
+            self._take_up(output, interrupted or finished)
 
         with scheduling.running_on(options):
             self._check_cluster()
@@ -207,6 +209,19 @@ class Run(ABC):
                     resume=output.resume,
                     progress=not options.quiet,
                 )
+        if output.link:
+            clear_beside_link(output.link)
+        seconds = time.monotonic() - started
         if is_written:
-            self._report(f"Wrote {output.path} in {time.monotonic() - started:.1f} s.")
-        return is_written
+            self._report(f"Wrote {output.path} in {seconds:.1f} s.")
+        made = provenance_in(image.array.attrs.get(PROVENANCE))
+        taken = facts_of(self._source.bands).time
+        return RunRecord(
+            output=output.path,
+            is_written=is_written,
+            seconds=round(seconds, 2),
+            date=taken.isoformat() if taken else None,
+            quality=None,
+            alignment=self.alignment,
+            provenance=made if is_written else finished,
+        )

@@ -1,6 +1,6 @@
 """Which revision of a method made a tile, so that old and corrected tiles are never mixed."""
 
-import json
+from tiledfusion.scene.raster import provenance_in
 
 # Raise this when a change alters the pixels of every method.
 ALL_METHODS = 0
@@ -26,14 +26,7 @@ BY_METHOD = {
 FIRST = [0, 0]  # of a run that recorded none
 
 
-def method_of(provenance: str | None) -> str | None:
-    """The method named in an image's record of how it was made."""
-    try:
-        return json.loads(provenance or "{}").get("method")
-    except (ValueError, AttributeError):  # another program's text under the same name
-        return None
-
-
-def current(method: str | None) -> list[int]:
-    """Today's revision of a method's pixels. An image that we did not fuse has no method."""
+def current(provenance: str | None) -> list[int]:
+    """Today's revision of an image's method. An image that we did not fuse has no method."""
+    method = provenance_in(provenance).get("method")
     return [ALL_METHODS, BY_METHOD.get(method, 0)] if method else FIRST

@@ -176,8 +176,8 @@ def _is_outdated(manifest: dict[str, Any], identity: dict[str, Any]) -> bool:
         return True
     if identities.has_earlier_stretch(manifest["identity"], manifest.get("provenance")):
         return True
-    method = revisions.method_of(manifest.get("provenance"))
-    return manifest.get("revision", revisions.FIRST) != revisions.current(method)
+    current = revisions.current(manifest.get("provenance"))
+    return manifest.get("revision", revisions.FIRST) != current
 
 
 def _matching_manifest(output: Location, identity: dict[str, Any]) -> dict[str, Any] | None:
@@ -240,7 +240,7 @@ def _started(
         "run": workspace.folder.name,
         "identity": identities.recorded(identity),
         "provenance": provenance,
-        "revision": revisions.current(revisions.method_of(provenance)),
+        "revision": revisions.current(provenance),
     }
     plain = json.loads(json.dumps(manifest))  # as it will be read
     text = json.dumps({**plain, "checksum": digest(plain)})
