@@ -29,6 +29,7 @@ CHANGES = {
     "overwrite": True,
     "resume": False,
     "bands": "2,1,3,4",
+    "band_names": "b,g,r,n",
     "acquisition": 2,
     "nodata": 7,
     "bbox": BOX,
@@ -143,6 +144,7 @@ def test_an_option_is_in_the_identity_or_leaves_the_pixels_alone(
     value = CHANGES[name](request.getfixturevalue) if callable(CHANGES[name]) else CHANGES[name]
     before = BASE | SETTINGS.get(name, {})
     after = before | {name: value}
+    inputs = request.getfixturevalue("files") if name == "band_names" else [order]
 
     def stop(*_):
         raise KeyboardInterrupt
@@ -150,9 +152,9 @@ def test_an_option_is_in_the_identity_or_leaves_the_pixels_alone(
     if DECLARATIONS[name].in_identity:
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
             patch.setattr(JoinedGeoTiff, "finish", stop)
-            tf.fuse(order, output=out, **before)
+            tf.fuse(*inputs, output=out, **before)
         with pytest.raises(ChangedRun):
-            tf.fuse(order, output=out, **after)
+            tf.fuse(*inputs, output=out, **after)
     else:
         first = tf.fuse(order, output=out.with_name("first.tif"), **before)
         # The file's tags hold the digest of the identity.

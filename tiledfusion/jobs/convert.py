@@ -27,6 +27,7 @@ from tiledfusion.radiometry.units import to_units
 from tiledfusion.readers.opening import open_lone_image
 from tiledfusion.scene.data_types import Storage
 from tiledfusion.scene.labelling.acquisition import PICTURE_LEVEL, facts_of
+from tiledfusion.scene.labelling.naming import with_band_names
 from tiledfusion.scene.raster import PROVENANCE, SOURCE_FILES, Raster, provenance_in
 from tiledfusion.writers.workspace.identity import Identity
 from tiledfusion.writers.workspace.image import Parts
@@ -47,6 +48,7 @@ def convert(*inputs: PathLike, output: PathLike, **keywords: Any) -> RunRecord:
     destination = Output.of(output, options)
     name = os.fspath(inputs[0])
     image = _opened(name, options)
+    image = replace(image, array=with_band_names(image.array, options.band_names, "image"))
     if _wants_pan(options) and len(image.data) == 1:  # whatever its vendor calls it
         options = replace(options, bands=None)
     is_picture = facts_of(image.array).level == PICTURE_LEVEL

@@ -1,6 +1,6 @@
 """`fuse` and `info`: from a caller's arguments to a run."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -48,6 +48,7 @@ def fuse(
     affine: Affine | None = None,
     calibration: Calibration | PathLike | None = None,
     bands: Bands | None = None,
+    band_names: str | Sequence[str] | None = None,
     nodata: float | None = None,
     acquisition: int | str | None = None,
     window: WindowLike | None = None,
@@ -89,7 +90,7 @@ def fuse(
 
     Parameters
     ----------
-    *inputs, nodata, acquisition
+    *inputs, nodata, acquisition, band_names
         A product, or the pan and then the MS files, as for `open_scene`.
     output
         The file to write, or an address in a bucket. Nothing appears there until it is complete.

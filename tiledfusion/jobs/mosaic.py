@@ -16,6 +16,7 @@ from tiledfusion.jobs.steps.record import RunRecord, recording_notices
 from tiledfusion.jobs.steps.run import Output, Run
 from tiledfusion.mapping.mosaic.join import open_maps
 from tiledfusion.mapping.mosaic.plan import MosaicPlan
+from tiledfusion.scene.labelling.naming import names_its_colours, with_band_names
 from tiledfusion.scene.raster import Raster
 from tiledfusion.writers.workspace.identity import Identity
 from tiledfusion.writers.workspace.image import Parts
@@ -28,12 +29,23 @@ def mosaic(
     """The `keywords` are the options that name this command."""
     options = Options.of(**keywords)
     destination = Output.of(output, options)
-    rasters = open_maps(maps)
+    rasters = _named(open_maps(maps), options.band_names)
     if options.nodata is not None:
         rasters = [replace(raster, nodata=options.nodata) for raster in rasters]
     plan = MosaicPlan.of(rasters, options.like, feather, chosen_bands(rasters[0].array, options))
     # The plan is on the grid of --like already, so the finishing has no map to make.
     return MosaicRun(plan, balance, replace(options, like=None), destination).write()
+
+
+def _named(maps: list[Raster], names: list[str] | None) -> list[Raster]:
+    """Beside maps without names, those that have their own keep them, in any order."""
+    are_all_named = all(names_its_colours(raster.array) for raster in maps)
+    return [
+        raster
+        if names_its_colours(raster.array) and not are_all_named
+        else replace(raster, array=with_band_names(raster.array, names, raster.label))
+        for raster in maps
+    ]
 
 
 class MosaicRun(Run):

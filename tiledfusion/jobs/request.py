@@ -49,6 +49,7 @@ class Request:
     nodata: float | None
     acquisition: int | str | None
     bands: list[str] | None
+    band_names: list[str] | None
     window: tuple[int, int, int, int] | None
     shift: str | list[list[float]]
     sigma: str | list[float]
@@ -71,7 +72,13 @@ class Request:
     @cached_property
     def whole(self) -> Scene:
         """With all its bands."""
-        return Scene.of(*open_scene(*self.inputs, nodata=self.nodata, acquisition=self.acquisition))
+        pan, ms = open_scene(
+            *self.inputs,
+            nodata=self.nodata,
+            acquisition=self.acquisition,
+            band_names=self.band_names,
+        )
+        return Scene.of(pan, ms)
 
     @cached_property
     def positions(self) -> list[int]:

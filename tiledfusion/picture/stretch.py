@@ -97,7 +97,8 @@ def picture_bands(image: xr.DataArray, wanted: Sequence[str | int] | None = None
         return [0, 0, 0]
     raise InputError(
         f"The bands ({', '.join(band_names(image))}) do not say which are red, green and blue. "
-        "Choose three, as with --bands 3,2,1 (bands=[3, 2, 1] in Python)."
+        "Name them all with --band-names, or choose three, as with --bands 3,2,1 "
+        "(bands=[3, 2, 1] in Python)."
     )
 
 

@@ -1,6 +1,7 @@
 """Opens files and vendors' products as lazy DataArrays."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 import xarray as xr
@@ -15,6 +16,7 @@ from tiledfusion.readers.vendors.metadata import decode
 from tiledfusion.readers.vendors.orders import Acquisition, Listing
 from tiledfusion.readers.vendors.registry import VENDORS, is_metadata, metadata_names, product_names
 from tiledfusion.readers.vendors.remote_delivery import RemoteDelivery, is_prefix
+from tiledfusion.scene.labelling.naming import with_band_names
 from tiledfusion.scene.labelling.readable import with_readable_facts
 from tiledfusion.scene.pair import check_roles
 from tiledfusion.storage.address import Address, is_address
@@ -30,7 +32,10 @@ class NoDelivery(InputError):
 
 
 def open_scene(
-    *paths: str | os.PathLike, nodata: float | None = None, acquisition: int | str | None = None
+    *paths: str | os.PathLike,
+    nodata: float | None = None,
+    acquisition: int | str | None = None,
+    band_names: str | Sequence[str] | None = None,
 ) -> tuple[xr.DataArray, xr.DataArray]:
     """Open a scene's panchromatic (pan) and multispectral (MS) images as xarray DataArrays.
 
@@ -43,6 +48,8 @@ def open_scene(
         The value that marks nodata, in place of the files' own.
     acquisition
         In an order that has several: its number from 1, or part of its name.
+    band_names
+        A name for each band of an MS whose files have none, such as "blue,green,red,nir".
 
     Returns
     -------
@@ -79,6 +86,7 @@ def open_scene(
         ms = stack(bands if len(bands) == 1 else list(map(named_after_file, bands)))
     check_roles(len(pan.bands), len(ms.bands), f"pan ({pan.label})", f"MS ({ms.label})")
     pan_array, ms_array = (image.with_nodata(nodata).to_array() for image in (pan, ms))
+    ms_array = with_band_names(ms_array, band_names, f"MS ({ms.label})")
     # The pan may be seconds apart from the MS, but cubes of the two must have the same dates.
     return with_readable_facts(pan_array, taken_as=ms_array), with_readable_facts(ms_array)
 

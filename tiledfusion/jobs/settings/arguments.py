@@ -70,6 +70,12 @@ def bands(option: str, value: Bands) -> list[str]:
     return chosen
 
 
+def band_names(_option: str, value: str | Sequence[str]) -> list[str]:
+    from tiledfusion.scene.labelling.naming import checked_names
+
+    return checked_names(value)
+
+
 def window(option: str, value: WindowLike) -> tuple[int, int, int, int]:
     import numpy as np
 

@@ -127,6 +127,13 @@ class Options:
         read=arguments.bands,
         commands=(*_CALIBRATING, "convert", "mosaic"),
     )
+    band_names: list[str] | None = _input(
+        "Names for all the bands of files that have none, in the files' order, such as "
+        "blue,green,red,nir. The output keeps them, and --bands and --stretch go by them.",
+        type=text_forms.NAMES,
+        read=arguments.band_names,
+        commands=(*_CALIBRATING, "convert", "mosaic"),
+    )
     acquisition: int | str | None = _input(
         "Which acquisition to use, in an order that has several, such as a stereo pair: its "
         "number from 1, or part of its name.",

@@ -37,7 +37,8 @@ def with_bands_of(first: Raster, chosen: Sequence[int], raster: Raster) -> Raste
     elif (wanted or names) and len(first.array) > 1:
         notify(
             f"The {(raster if wanted else first).label} does not name its bands, so they are "
-            f"taken to be {', '.join(all_wanted or names or ())}, in this order."
+            f"taken to be {', '.join(all_wanted or names or ())}, in this order. "
+            "If they are not, name them with --band-names."
         )
     is_whole = positions == list(range(len(raster.array)))
     return raster if is_whole else raster.select(positions)

@@ -154,7 +154,8 @@ def find_bands(array: xr.DataArray, wanted: Sequence[str]) -> list[int]:
     known |= {str(i + 1): i for i in range(len(names))}
     for name in wanted:
         if name.lower() not in known:
+            advice = "" if set(RGB) & known.keys() else " --band-names gives the bands names."
             raise InputError(
-                f"There is no band {name!r}. Use 1 to {len(names)}, or: {', '.join(names)}."
+                f"There is no band {name!r}. Use 1 to {len(names)}, or: {', '.join(names)}.{advice}"
             )
     return [known[name.lower()] for name in wanted]
