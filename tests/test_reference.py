@@ -72,7 +72,7 @@ def test_help_lists_every_option_once_and_ends_with_examples(name, command):
 def test_long_lists_of_options_are_all_under_headings(name):
     sections = COMMANDS[name].sections(click.Context(COMMANDS[name]))
     left = {max(option.opts, key=len) for option in sections["Other options"]}
-    assert left <= {"--help", "--quiet", "--json"}
+    assert left <= {"--help", "--quiet", "--verbose", "--json", "--config"}
 
 
 @pytest.mark.slow

@@ -30,7 +30,7 @@ def test_shift_and_blur_are_recovered(offset, sigma):
 @pytest.mark.slow
 def test_a_shift_is_corrected_and_reported(tmp_path, command, out):
     files = scenes.save_pair(tmp_path, *counts(256, shifts=(6, 0)))
-    assert "+6.0" in command("fuse", *files, "-o", out).err.replace("+5.9", "+6.0")
+    assert "+6.0" in command("fuse", *files, "-o", out, "--verbose").err.replace("+5.9", "+6.0")
     assert rmse(scenes.read(out), ground(256)) < 1.1 * rmse(
         sharpened(pair(*counts(256))), ground(256)
     )

@@ -89,6 +89,8 @@ def test_the_command_lists_no_more_than_a_window_needs(tmp_path, fuse, monkeypat
 def test_the_tiles_announced_are_those_that_the_bar_counts(tmp_path, command, out, options):
     pan, ms = (np.tile(image, (1, 4, 4)) for image in scenes.counts(260))
     files = scenes.save_pair(tmp_path, pan, ms)
-    said = command("fuse", *files, "-o", out, "--method", "brovey", *KNOWN_FLAGS, *options).err
-    down, across = re.search(r"(\d+) × (\d+) tiles", said).groups()
-    assert int(re.search(r"out\.tif: .*? \d+/(\d+)", said)[1]) == int(down) * int(across)
+    said = command(
+        "fuse", *files, "-o", out, "--method", "brovey", *KNOWN_FLAGS, *options, "-v"
+    ).err
+    count = re.search(r"written in (\d+) tiles", said)[1]
+    assert f"out.tif: {count}/{count} tiles" in said

@@ -162,7 +162,7 @@ def test_a_scene_counts_for_the_share_of_its_tiles_that_is_written(batch, tmp_pa
     products.dimap(tmp_path / "large", *counts(512), ms_corner=(0, 0))
     shares = []
     monkeypatch.setattr(
-        "tiledfusion.jobs.batch.run._BatchProgress.advance",
+        "tiledfusion.jobs.batch.progress.BatchProgress.advance",
         lambda _, name, share: shares.append(share),
     )
     batch(tmp_path / "large", "--tile", "256", "--co", "BLOCKSIZE=256", "--format", "cog")

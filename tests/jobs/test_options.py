@@ -62,6 +62,7 @@ CHANGES = {
     "scheduler": lambda fixture: fixture("client"),
     "scheduler_timeout": 5,
     "quiet": True,
+    "verbose": True,
 }
 # What both runs need, so that the change is of this option and of nothing that it implies.
 SETTINGS = {
@@ -133,7 +134,7 @@ def test_each_command_that_an_option_names_takes_it():
 
 def test_each_flag_is_a_keyword():
     flags = {option.opts[-1].lstrip("-").replace("-", "_") for option in cli.fuse.fuse.params}
-    assert flags == set(inspect.signature(tf.fuse).parameters) - {"parameters"}
+    assert flags - {"json"} == set(inspect.signature(tf.fuse).parameters) - {"parameters"}
 
 
 @pytest.mark.parametrize("name", DECLARATIONS)

@@ -4,6 +4,7 @@ Commands import the library only when they run, so that `--help` answers at once
 """
 
 import gc
+import io
 import os
 import signal
 import sys
@@ -13,10 +14,9 @@ from typing import Any, NoReturn
 
 import click
 
-from tiledfusion import __version__
-from tiledfusion.cli import batch, convert, evaluate, fuse, help_page, mosaic, tour
+from tiledfusion import __version__, console
+from tiledfusion.cli import batch, convert, evaluate, fuse, help_page, mosaic, reporting, tour
 from tiledfusion.errors import InputError, TiledFusionError, TiledFusionWarning, describe_failure
-from tiledfusion.redaction import redacted
 
 # dask supplies the threads, so that --workers is the number of cores in use.
 _THREAD_POOLS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
@@ -61,12 +61,13 @@ def _stop(*_: Any) -> NoReturn:
 
 def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
     kind = "Notice" if issubclass(category, TiledFusionWarning) else category.__name__
-    click.echo(redacted(f"{kind}: {message}"), err=True)
+    console.say(f"{kind}: {message}")
 
 
-def _run(arguments: Sequence[str] | None) -> tuple[int, str]:
+def _run(arguments: Sequence[str] | None, invocation: reporting.Invocation) -> tuple[int, str]:
     try:
-        return commands.main(arguments, "tiledfusion", standalone_mode=False) or 0, ""
+        status = commands.main(arguments, "tiledfusion", standalone_mode=False, obj=invocation)
+        return status or 0, ""
     except click.exceptions.NoArgsIsHelpError as error:
         return 2, error.format_message()
     except click.UsageError as error:
@@ -92,9 +93,15 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     warnings.showwarning = _show_warning
     if arguments is None:  # the process is ours
         gc.set_threshold(50_000)  # or it is run over and over while the libraries load
-    status, message = _run(arguments)
+        if isinstance(sys.stdout, io.TextIOWrapper):  # its encoding may lack a name's letters
+            sys.stdout.reconfigure(errors="backslashreplace")
+    invocation = reporting.Invocation()
+    status, message = _run(arguments, invocation)
     if arguments is None:
         gc.freeze()  # spares a last collection of all that they hold
     if message:
-        click.echo(redacted(message), err=True)
+        console.say(message)
+        if invocation.owes_json:
+            reporting.print_failure(message, status)
+    reporting.flush_streams()
     sys.exit(status)

@@ -1,10 +1,12 @@
 """The command `batch`."""
 
+import json
 from typing import Any
 
 import click
 
-from tiledfusion.cli import options
+from tiledfusion import console
+from tiledfusion.cli import options, reporting
 from tiledfusion.cli.help_page import Command
 from tiledfusion.jobs.settings import text_forms
 
@@ -52,7 +54,8 @@ from tiledfusion.jobs.settings import text_forms
         "help": "Save each scene's measured shift and blur in this folder, as JSON.",
     },
 )
-def batch(inputs: tuple[str, ...], **keywords: Any) -> int:
+@options.prints_record
+def batch(inputs: tuple[str, ...], prints_record: bool, **keywords: Any) -> int:
     """Pansharpen many scenes into one folder.
 
     Each INPUT is a folder of orders, an order or its archive, or a .txt, .csv or .tsv file that
@@ -65,5 +68,7 @@ def batch(inputs: tuple[str, ...], **keywords: Any) -> int:
     with threads():
         report = job.batch(*inputs, **keywords)
     if not keywords["quiet"] or keywords["dry_run"] or report.failures:
-        click.echo(report.table)
+        (console.say if prints_record else reporting.print_text)(report.table)
+    if prints_record:
+        reporting.print_json(json.loads(report.json))
     return 1 if report.failures else 0

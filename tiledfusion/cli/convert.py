@@ -5,7 +5,7 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from tiledfusion.cli import options
+from tiledfusion.cli import options, reporting
 from tiledfusion.cli.help_page import Command
 
 
@@ -46,7 +46,8 @@ from tiledfusion.cli.help_page import Command
     },
     tile={"help": "The side of the tiles in which the image is taken; 1024 by default."},
 )
-def convert(inputs: tuple[str, ...], **keywords: Any) -> None:
+@options.prints_record
+def convert(inputs: tuple[str, ...], prints_record: bool, **keywords: Any) -> None:
     """Map, cut, convert or stretch an image that needs no fusing.
 
     IMAGE is a raster, such as a lone pan or an output of fuse. Or it is a product that holds a lone
@@ -58,4 +59,6 @@ def convert(inputs: tuple[str, ...], **keywords: Any) -> None:
     source_of = click.get_current_context().get_parameter_source
     given = {key: keywords[key] for key in keywords if source_of(key) != ParameterSource.DEFAULT}
     with threads():
-        job.convert(*inputs, **given)
+        record = job.convert(*inputs, **given)
+    if prints_record:
+        reporting.print_json(record.to_dict())

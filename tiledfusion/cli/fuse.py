@@ -1,11 +1,10 @@
 """The commands `fuse` and `info`."""
 
-import json
 from typing import Any
 
 import click
 
-from tiledfusion.cli import options
+from tiledfusion.cli import options, reporting
 from tiledfusion.cli.help_page import Command
 
 
@@ -25,7 +24,8 @@ from tiledfusion.cli.help_page import Command
 @options.inputs
 @options.output
 @options.declared_for("fuse")
-def fuse(inputs: tuple[str, ...], **keywords: Any) -> None:
+@options.prints_record
+def fuse(inputs: tuple[str, ...], prints_record: bool, **keywords: Any) -> None:
     """Pansharpen one scene.
 
     PRODUCT is what the vendor sent: its folder, its zip or tar file, or its metadata file. Or give
@@ -35,7 +35,9 @@ def fuse(inputs: tuple[str, ...], **keywords: Any) -> None:
     from tiledfusion.jobs.steps.scheduling import threads
 
     with threads():
-        job.fuse_recorded(*inputs, **keywords)
+        record = job.fuse_recorded(*inputs, **keywords)
+    if prints_record:
+        reporting.print_json(record.to_dict())
 
 
 @click.command(
@@ -65,4 +67,7 @@ def info(inputs: tuple[str, ...], as_json: bool, **keywords: Any) -> None:
 
     with threads():
         overview = job.info(*inputs, **keywords)
-    click.echo(json.dumps(overview.facts, indent=2) if as_json else overview.text)
+    if as_json:
+        reporting.print_json(overview.facts)
+    else:
+        reporting.print_text(overview.text)

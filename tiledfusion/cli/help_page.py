@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from tiledfusion.cli import shell_patterns
+from tiledfusion.cli import reporting, shell_patterns
 from tiledfusion.errors import InputError
 
 
@@ -13,6 +13,12 @@ class HeadedOption(click.Option):
     def __init__(self, *arguments: Any, heading: str | None, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
         self.heading = heading
+
+
+def _records(options: list[click.Option], ctx: click.Context) -> list[tuple[str, str]]:
+    """Without the negations of flags, which the help of --config explains once."""
+    records = filter(None, (option.get_help_record(ctx) for option in options))
+    return [(flags.partition(" / ")[0], text) for flags, text in records]
 
 
 class Command(click.Command):
@@ -29,6 +35,9 @@ class Command(click.Command):
         self.headings, self.examples = headings or {}, examples
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        if any(option.name == "prints_record" for option in self.params):
+            # Until the options are understood, which may fail.
+            ctx.ensure_object(reporting.Invocation).owes_json = "--json" in args
         takes_dem = any(option.name == "dem" for option in self.params)
         ctx.meta["after_dem"] = files = shell_patterns.after_dem(args) if takes_dem else []
         if files and shell_patterns.are_tiles(files):
@@ -37,6 +46,8 @@ class Command(click.Command):
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
+            invocation = ctx.ensure_object(reporting.Invocation)
+            invocation.owes_json = ctx.params.get("prints_record", False)
             return super().invoke(ctx)
         except InputError as error:
             files = ctx.meta["after_dem"] if "dem" in ctx.params else []
@@ -63,9 +74,8 @@ class Command(click.Command):
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         for heading, options in self.sections(ctx).items():
-            records = filter(None, (option.get_help_record(ctx) for option in options))
             with formatter.section(heading):
-                formatter.write_dl(list(records), col_max=24)
+                formatter.write_dl(_records(options, ctx), col_max=24)
 
     def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Examples"):

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from tiledfusion.cli import options
+from tiledfusion.cli import options, reporting
 from tiledfusion.cli.help_page import Command, HeadedOption
 
 
@@ -44,7 +44,8 @@ from tiledfusion.cli.help_page import Command, HeadedOption
     like={"help": "Give the mosaic exactly this raster's CRS, pixels and extent."},
     dtype={"help": "The output's data type, such as uint16 or float32. By default the maps'."},
 )
-def mosaic(maps: tuple[str, ...], no_balance: bool, **keywords: Any) -> None:
+@options.prints_record
+def mosaic(maps: tuple[str, ...], no_balance: bool, prints_record: bool, **keywords: Any) -> None:
     """Join several maps into one.
 
     Each MAP is a raster with a map grid, such as an output of fuse --dem. Earlier maps lie on top.
@@ -54,4 +55,6 @@ def mosaic(maps: tuple[str, ...], no_balance: bool, **keywords: Any) -> None:
     from tiledfusion.jobs.steps.scheduling import threads
 
     with threads():
-        job.mosaic(*maps, balance=not no_balance, **keywords)
+        record = job.mosaic(*maps, balance=not no_balance, **keywords)
+    if prints_record:
+        reporting.print_json(record.to_dict())

@@ -22,6 +22,13 @@ output = click.option(
     "appears only when it is complete.",
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
+prints_record = click.option(
+    "--json",
+    "prints_record",
+    is_flag=True,
+    help="Print the run's record as JSON, or the error if it fails. Nothing else goes to "
+    "standard output.",
+)
 block = click.option(
     "--block",
     type=click.IntRange(2, 256),

@@ -33,7 +33,7 @@ from tiledfusion.writers.workspace.identity import Identity
 from tiledfusion.writers.workspace.image import Parts
 
 _TILE = 1024  # pixels a side. A file's own chunks may be strips as wide as the image.
-_LEAVE_THE_IMAGE_ALONE = {"overwrite", "resume", "quiet", "workers", "scheduler"}  # options
+_LEAVE_THE_IMAGE_ALONE = {"overwrite", "resume", "quiet", "verbose", "workers", "scheduler"}
 
 
 @recording_notices
@@ -136,6 +136,9 @@ class ConversionRun(Run):
         if repeated := {key: record[key] for key in self._finishing.record if key in record}:
             record["earlier"] = [*record.get("earlier", []), repeated]
         return record
+
+    def _task(self) -> str:
+        return "Converting"
 
     def _summary(self, parts: Parts) -> str:
         return overview.of_conversion(self._whole, self._finishing, self._curve, parts)

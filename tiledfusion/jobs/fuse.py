@@ -80,6 +80,7 @@ def fuse(
     overwrite: bool = False,
     resume: bool = False,
     quiet: bool = False,
+    verbose: bool = False,
     **parameters: Parameter,
 ) -> Path | Any:  # not `Path | str`, which would fail callers' type checks
     """Pansharpen a scene from files to a file, as the command ``tiledfusion fuse`` does.
@@ -139,6 +140,8 @@ def fuse(
         Continue an interrupted run, if there was one.
     quiet
         Print no summary and no progress on standard error.
+    verbose
+        Also print the inputs, the calibration and the plan there.
 
     Returns
     -------

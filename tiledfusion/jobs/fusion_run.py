@@ -185,6 +185,10 @@ class FusionRun(Run):
     def _threads(self) -> int:
         return self._plan.workers
 
+    def _task(self) -> str:
+        where = overview.place_of_work(self._plan.workers, cluster.active_client() is not None)
+        return f"Fusing with {self._method.name} on {where}"
+
     def _summary(self, parts: Parts) -> str:
         return self.overview(parts).text
 

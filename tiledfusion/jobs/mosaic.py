@@ -82,6 +82,10 @@ class MosaicRun(Run):
     def _values_in_region(self) -> Raster:
         return Raster.of(self._plan.image(self._lines, self._plan.floats, self._region), "mosaic")
 
+    def _task(self) -> str:
+        count = len(self._plan.rasters)
+        return f"Joining {count} map{'s' * (count > 1)}"
+
     def _summary(self, parts: Parts) -> str:
         plan, (count, height, width) = self._plan, self._image.shape
         rows = [

@@ -1,5 +1,7 @@
-"""What `info` prints, and `fuse` before it starts."""
+"""What `info` prints, and a run before it starts."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -103,16 +105,34 @@ def _stretch_lines(output: dict[str, Any]) -> list[str]:
     return lines
 
 
-def of_conversion(image: Raster, finishing: Finishing, curve: Curve | None, parts: Parts) -> str:
+def _output_lines(finishing: Finishing, curve: Curve | None) -> list[str]:
     output = {"shape": finishing.grid.shape, **finishing.record}
-    if curve:
-        output[CURVE_KEY] = curve.record
-    down, across = parts.counts
+    return _map_lines(output) + _stretch_lines(output | {CURVE_KEY: curve.record} if curve else {})
+
+
+def _tiles(counts: Sequence[int], side: int) -> str:
+    count = math.prod(counts)
+    return f"{count} tile{'s' * (count > 1)} of up to {side} pixels a side"
+
+
+def place_of_work(threads: int, on_cluster: bool) -> str:
+    return "the cluster" if on_cluster else f"{threads} thread{'s' * (threads > 1)}"
+
+
+def brief(task: str, result: Raster, finishing: Finishing, curve: Curve | None) -> str:
+    """The few lines that a run prints by default."""
+    count, height, width = result.data.shape
+    size = f"{height} rows × {width} columns × {count} band{'s' * (count > 1)}"
+    return "\n".join(
+        [f"{task}: {size} of {finishing.storage.dtype}", *_output_lines(finishing, curve)]
+    )
+
+
+def of_conversion(image: Raster, finishing: Finishing, curve: Curve | None, parts: Parts) -> str:
     lines = [
         *_image_lines("in", _image_facts(image)),
-        *_map_lines(output),
-        *_stretch_lines(output),
-        f"plan: {finishing.storage.dtype}, in {down} × {across} tiles of {parts.side} pixels",
+        *_output_lines(finishing, curve),
+        f"plan: {finishing.storage.dtype}, in {_tiles(parts.counts, parts.side)}",
     ]
     return "\n".join(lines)
 
@@ -122,12 +142,8 @@ def summary(
 ) -> str:
     """`parts` are those of the output, if there is one. They are what the progress bar counts."""
     plan, (dy, dx) = facts["plan"], facts["offset"]
-    (down, across), side = (parts.counts, parts.side) if parts else (plan["tiles"], plan["tile"])
-    tiles = f"{down} × {across} tiles of {side} pixels"
-    if side != plan["tile"]:
-        tiles += f", fused in squares of {plan['tile']}"
-    threads = plan["workers"]
-    where = "the cluster" if on_cluster else f"{threads} thread{'s' * (threads > 1)}"
+    where, tiles = place_of_work(plan["workers"], on_cluster), _tiles(plan["tiles"], plan["tile"])
+    written = [f"output: written in {_tiles(parts.counts, parts.side)}"] if parts else []
     lines = [
         *_image_lines("pan", facts["pan"]),
         *_image_lines("MS", facts["ms"]),
@@ -139,7 +155,8 @@ def summary(
         "",
         *_map_lines(facts["output"]),
         *_stretch_lines(facts["output"]),
-        f"plan: {plan['method']} on {where}, {tiles}, with a margin (halo) of {plan['halo']}",
+        f"plan: {plan['method']} on {where}, in {tiles}, with a margin (halo) of {plan['halo']}",
+        *written,
         f"memory: about {plan['memory'] / 1e9:.1f} GB" + " a worker" * on_cluster,
     ]
     return "\n".join(lines)

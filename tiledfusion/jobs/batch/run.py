@@ -1,8 +1,6 @@
 """`batch`: many scenes into one folder, each as `fuse --resume` would write it."""
 
 import os
-import sys
-import threading
 import time
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,12 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from tiledfusion.engine import cluster
-from tiledfusion.engine.progress import Watcher, progress_bar
+from tiledfusion.engine.progress import Watcher
 from tiledfusion.engine.scenes import run_scenes
 from tiledfusion.errors import ChangedRun, InputError, describe_failure, notices_to, notify
 from tiledfusion.files import naming_failures
 from tiledfusion.fusion.pansharpen import DEFAULT_METHOD
 from tiledfusion.jobs.batch.control_tables import ControlTables
+from tiledfusion.jobs.batch.progress import BatchProgress
 from tiledfusion.jobs.batch.report import Report, SceneOutcome, Status
 from tiledfusion.jobs.batch.scene_list import ListedScene, find_scenes, shard_of
 from tiledfusion.jobs.fusion_run import FusionRun
@@ -34,22 +33,6 @@ from tiledfusion.writers.destination import target_of
 from tiledfusion.writers.format_choice import Format
 from tiledfusion.writers.workspace import workspace
 from tiledfusion.writers.workspace.store import Location, location_of, store_of
-
-_BAR = "{l_bar}{bar}| {n:.1f}/{total} scenes [{elapsed}<{remaining}]"
-
-
-class _BatchProgress:
-    """One bar for all scenes. A scene counts for the share of its tiles that is done."""
-
-    def __init__(self, scenes: int, shown: bool) -> None:
-        self.bar = progress_bar("batch", scenes, shown, bar_format=_BAR, least=1)
-        self._shares: dict[str, float] = {}
-        self._lock = threading.Lock()
-
-    def advance(self, name: str, share: float) -> None:
-        with self._lock:
-            self._shares[name] = share
-            self.bar.update(sum(self._shares.values()) - self.bar.n)
 
 
 @dataclass(frozen=True)
@@ -123,8 +106,9 @@ class _BatchRun:
             return "skipped", record
         return "resumed" if was_interrupted else "done", record
 
-    def fused(self, entry: ListedScene, progress: _BatchProgress) -> SceneOutcome:
+    def fused(self, entry: ListedScene, progress: BatchProgress) -> SceneOutcome:
         """Any failure is this scene's alone, and becomes part of its outcome."""
+        progress.start(entry.name)
         notices, started = list[str](), time.monotonic()
         details: dict[str, Any]
         try:
@@ -137,10 +121,11 @@ class _BatchRun:
             }
         except Exception as failure:
             status, details = "failed", {"error": describe_failure(failure)}
-        progress.advance(entry.name, 1)
         seconds = round(time.monotonic() - started, 2)
         kept = [] if status == "skipped" else notices
-        return self._outcome(entry, status, seconds=seconds, notices=kept, **details)
+        outcome = self._outcome(entry, status, seconds=seconds, notices=kept, **details)
+        progress.end(outcome)
+        return outcome
 
 
 def _check_is_unicode(name: str) -> None:
@@ -195,15 +180,14 @@ def _run(job: _BatchRun, entries: list[ListedScene]) -> list[SceneOutcome]:
     with scheduling.running_on(options):
         if client := cluster.active_client():
             cluster.check(client)
-        progress = _BatchProgress(len(entries), not options.quiet)
+        progress = BatchProgress(len(entries), not options.quiet)
         with progress.bar:
             for outcome in run_scenes([partial(job.fused, entry, progress) for entry in entries]):
                 by_name[outcome.name] = outcome
-                with progress.bar.external_write_mode(sys.stderr):
-                    for notice in outcome.notices:
-                        notify(f"{outcome.name}: {notice}")
-                    if outcome.error:
-                        notify(f"{outcome.name} failed, and the others go on: {outcome.error}")
+                for notice in outcome.notices:
+                    notify(f"{outcome.name}: {notice}")
+                if outcome.error:
+                    notify(f"{outcome.name} failed, and the others go on: {outcome.error}")
     return [by_name[entry.name] for entry in entries]
 
 

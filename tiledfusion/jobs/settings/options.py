@@ -66,6 +66,8 @@ def _option(
     return field(default=default, metadata={"declaration": declaration})
 
 
+IMPLY_A_MAP = ("dem", "height", "geoid", "crs", "resolution", "like", "align_to", "gcps")
+
 _WRITING = ("fuse", "batch")
 _PLANNING = (*_WRITING, "info")
 _CALIBRATING = (*_PLANNING, "assess", "compare")
@@ -343,6 +345,14 @@ class Options:
         commands=(*_STORING, "compare"),
         in_identity=False,
     )
+    verbose: bool = _option(
+        "Also print the details that info gives: the inputs, the calibration and the plan.",
+        short="-v",
+        default=False,
+        heading=None,
+        commands=_STORING,
+        in_identity=False,
+    )
 
     area: Area | None = None  # no option: the ground that `bbox` and `aoi` leave
     control: Control | None = None  # no option: what `gcps` or `align_to` holds
@@ -360,6 +370,8 @@ class Options:
         area = Area.of(values.get("bbox"), values.get("aoi"))
         control = Control.of(values.get("gcps"), values.get("align_to"))
         options = cls(**values, area=area, control=control)
+        if options.quiet and options.verbose:
+            raise InputError("Give --quiet or --verbose, not both.")
         if options.limits and not options.stretch:
             raise InputError("--limits sets a picture's black and white. Add --stretch.")
         if options.stretch and (units := options.units) != "counts":
@@ -368,8 +380,9 @@ class Options:
 
     @property
     def on_map(self) -> bool:
-        implying = (self.dem, self.height, self.geoid, self.crs, self.resolution, self.like)
-        return bool(self.ortho or self.control) or any(option is not None for option in implying)
+        return bool(self.ortho) or any(
+            getattr(self, name) is not None for name in (*IMPLY_A_MAP, "control")
+        )
 
     @property
     def physical_units(self) -> str | None:

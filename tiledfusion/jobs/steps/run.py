@@ -1,6 +1,5 @@
 """What `fuse`, `convert` and `mosaic` share: from an unfinished image to a published output."""
 
-import sys
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -10,11 +9,13 @@ from typing import Any
 
 import xarray as xr
 
+from tiledfusion import console
 from tiledfusion.caching import cached_property
 from tiledfusion.engine import cluster
 from tiledfusion.engine.progress import Watcher, watching_next_bar
 from tiledfusion.geometry.window import Window
 from tiledfusion.graphs import computing
+from tiledfusion.jobs import overview
 from tiledfusion.jobs.settings import arguments
 from tiledfusion.jobs.settings.options import Options
 from tiledfusion.jobs.steps import scheduling
@@ -126,8 +127,12 @@ class Run(ABC):
         """Values like those of the unfinished image, which take no work but reading."""
 
     @abstractmethod
+    def _task(self) -> str:
+        """The work in a few words, such as "Joining 3 maps"."""
+
+    @abstractmethod
     def _summary(self, parts: Parts) -> str:
-        """What is printed before the work."""
+        """The details that `verbose` prints before the work."""
 
     def _take_up(self, output: Output, earlier: dict[str, Any]) -> None:
         """Keep what was measured by the interrupted or finished run with this provenance.
@@ -176,7 +181,13 @@ class Run(ABC):
 
     def _report(self, text: str) -> None:
         if not self._options.quiet:
-            print(text, file=sys.stderr)
+            console.say(text)
+
+    def _announce(self, image: Raster, output: Output) -> None:
+        if self._options.verbose:  # also of a batch's scene, which is otherwise quiet
+            console.say(self._summary(_parts_of(image, output.format)))
+        elif not output.may_be_finished:
+            self._report(overview.brief(self._task(), image, self._finishing, self._curve))
 
     def write(self, on_tile: Watcher | None = None) -> RunRecord:
         """`on_tile` gets the share written."""
@@ -197,7 +208,7 @@ class Run(ABC):
             image = Raster.of(self._finishing.applied_to(self._unfinished(), self._curve), "result")
             if not output.may_be_finished:  # then nothing is written
                 self._finishing.notice_if_off_map()
-            self._report(self._summary(_parts_of(image, output.format)))
+            self._announce(image, output)
             with computing.using(threads=self._threads), watching_next_bar(on_tile):
                 is_written = write_raster(
                     image,
