@@ -123,6 +123,7 @@ def client():
 def test_the_signature_of_fuse_is_that_of_the_declarations():
     parameters = inspect.signature(tf.fuse).parameters.values()
     defaults = {item.name: item.default for item in parameters if item.default is not item.empty}
+    assert defaults.pop("config") is None
     assert defaults == {name: item.default for name, item in DECLARATIONS.items()}
 
 

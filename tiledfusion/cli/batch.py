@@ -55,6 +55,7 @@ from tiledfusion.jobs.settings import text_forms
     },
 )
 @options.prints_record
+@options.config
 def batch(inputs: tuple[str, ...], prints_record: bool, **keywords: Any) -> int:
     """Pansharpen many scenes into one folder.
 

@@ -47,6 +47,7 @@ from tiledfusion.cli.help_page import Command
     tile={"help": "The side of the tiles in which the image is taken; 1024 by default."},
 )
 @options.prints_record
+@options.config
 def convert(inputs: tuple[str, ...], prints_record: bool, **keywords: Any) -> None:
     """Map, cut, convert or stretch an image that needs no fusing.
 

@@ -25,6 +25,7 @@ from tiledfusion.cli.help_page import Command
 @options.output
 @options.declared_for("fuse")
 @options.prints_record
+@options.config
 def fuse(inputs: tuple[str, ...], prints_record: bool, **keywords: Any) -> None:
     """Pansharpen one scene.
 
@@ -55,6 +56,7 @@ def fuse(inputs: tuple[str, ...], prints_record: bool, **keywords: Any) -> None:
 @options.inputs
 @options.declared_for("info")
 @options.as_json
+@options.config
 def info(inputs: tuple[str, ...], as_json: bool, **keywords: Any) -> None:
     """Describe a scene, and what fuse would do with it.
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from tiledfusion.cli import reporting, shell_patterns
+from tiledfusion.cli import configuration, reporting, shell_patterns
 from tiledfusion.errors import InputError
 
 
@@ -33,6 +33,7 @@ class Command(click.Command):
     ) -> None:
         super().__init__(*arguments, **keywords)
         self.headings, self.examples = headings or {}, examples
+        configuration.add_negations(self)
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         if any(option.name == "prints_record" for option in self.params):
@@ -46,9 +47,10 @@ class Command(click.Command):
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            invocation = ctx.ensure_object(reporting.Invocation)
-            invocation.owes_json = ctx.params.get("prints_record", False)
-            return super().invoke(ctx)
+            with configuration.applied(ctx):
+                invocation = ctx.ensure_object(reporting.Invocation)
+                invocation.owes_json = ctx.params.get("prints_record", False)
+                return super().invoke(ctx)
         except InputError as error:
             files = ctx.meta["after_dem"] if "dem" in ctx.params else []
             # If they are all the inputs, the options merely came first.

@@ -45,6 +45,7 @@ from tiledfusion.cli.help_page import Command, HeadedOption
     dtype={"help": "The output's data type, such as uint16 or float32. By default the maps'."},
 )
 @options.prints_record
+@options.config
 def mosaic(maps: tuple[str, ...], no_balance: bool, prints_record: bool, **keywords: Any) -> None:
     """Join several maps into one.
 

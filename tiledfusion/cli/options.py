@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from tiledfusion.cli import configuration
 from tiledfusion.cli.help_page import HeadedOption
 from tiledfusion.jobs.settings import text_forms
 from tiledfusion.jobs.settings.options import DECLARATIONS, Declaration
@@ -28,6 +29,15 @@ prints_record = click.option(
     is_flag=True,
     help="Print the run's record as JSON, or the error if it fails. Nothing else goes to "
     "standard output.",
+)
+config = click.option(
+    "--config",
+    metavar="FILE.toml",
+    is_eager=True,
+    expose_value=False,
+    callback=configuration.load,
+    help='Read options from this TOML file, such as dem = "dem.tif" or stretch = true. The '
+    "command line wins, and there --no-FLAG switches a flag off.",
 )
 block = click.option(
     "--block",

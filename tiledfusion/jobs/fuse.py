@@ -22,6 +22,7 @@ from tiledfusion.jobs.settings.arguments import (
     PathLike,
     WindowLike,
 )
+from tiledfusion.jobs.settings.config_file import configurable
 from tiledfusion.jobs.settings.options import DECLARATIONS, Options
 from tiledfusion.jobs.steps.record import RunRecord, recording_notices
 from tiledfusion.jobs.steps.run import Output
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
+@configurable
 def fuse(
     *inputs: PathLike,
     output: PathLike,
@@ -81,6 +83,7 @@ def fuse(
     resume: bool = False,
     quiet: bool = False,
     verbose: bool = False,
+    config: PathLike | None = None,
     **parameters: Parameter,
 ) -> Path | Any:  # not `Path | str`, which would fail callers' type checks
     """Pansharpen a scene from files to a file, as the command ``tiledfusion fuse`` does.
@@ -142,6 +145,8 @@ def fuse(
         Print no summary and no progress on standard error.
     verbose
         Also print the inputs, the calibration and the plan there.
+    config
+        A TOML file of options, as for ``--config``. The keywords that you give win.
 
     Returns
     -------
