@@ -68,6 +68,13 @@ def test_help_lists_every_option_once_and_ends_with_examples(name, command):
     assert 2 <= len(examples) <= 3 and text.endswith(f"{examples[-1]}\n")
 
 
+@pytest.mark.parametrize("name", ["fuse", "batch", "convert", "mosaic", "info"])
+def test_the_short_help_lists_the_common_options_and_leads_to_the_rest(name, command):
+    text = command(name, "-h").out
+    assert 5 <= len(re.findall(r"^  -", text, re.M)) <= 10
+    assert f"`tiledfusion {name} --help` lists all" in text
+
+
 @pytest.mark.parametrize("name", ["fuse", "batch", "info"])
 def test_long_lists_of_options_are_all_under_headings(name):
     sections = COMMANDS[name].sections(click.Context(COMMANDS[name]))

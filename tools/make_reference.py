@@ -145,7 +145,10 @@ def _command_entry(command: Command, explained: dict[tuple, str]) -> Iterator[st
 def commands_page() -> Iterator[str]:
     yield "# Command reference"
     yield _BANNER.format("the commands' options")
-    yield "`tiledfusion COMMAND --help` prints the same, and `tiledfusion --version` the version."
+    yield (
+        "`tiledfusion COMMAND --help` prints the same, and `-h` only the common options.\n"
+        "`tiledfusion --version` prints the version."
+    )
     rows = (
         (f"[`{name}`](#{name})", command.get_short_help_str(100))
         for name, command in commands.commands.items()

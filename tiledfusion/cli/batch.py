@@ -14,6 +14,9 @@ from tiledfusion.jobs.settings import text_forms
 @click.command(
     cls=Command,
     headings={"Output": "--output", "Scenes": "--dry-run --shard"},
+    common=(
+        "--output --dry-run --format --bands --dem --aoi --units --stretch --shard --overwrite"
+    ),
     examples={
         "See which scenes are found": "tiledfusion batch orders/ -o fused/ --dry-run",
         "Fuse them all, to Cloud Optimized GeoTIFFs": (

@@ -12,6 +12,9 @@ from tiledfusion.cli.help_page import Command
 @click.command(
     cls=Command,
     headings={"Output": "--output"},
+    common=(
+        "--output --format --bands --dem --crs --resolution --aoi --units --stretch --overwrite"
+    ),
     examples={
         "The pan of an order alone, to a map": (
             "tiledfusion convert order/ -o map.tif --bands pan --dem dem.tif"

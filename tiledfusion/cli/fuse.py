@@ -11,6 +11,9 @@ from tiledfusion.cli.help_page import Command
 @click.command(
     cls=Command,
     headings={"Output": "--output"},
+    common=(
+        "--output --format --bands --dem --resolution --aoi --units --stretch --overwrite --resume"
+    ),
     examples={
         "A vendor's order, to a GeoTIFF": "tiledfusion fuse order/ -o fused.tif",
         "To a map, as a Cloud Optimized GeoTIFF": (
@@ -43,6 +46,7 @@ def fuse(inputs: tuple[str, ...], prints_record: bool, **keywords: Any) -> None:
 
 @click.command(
     cls=Command,
+    common="--bands --acquisition --dem --resolution --aoi --save-calibration --json",
     examples={
         "What is in this order?": "tiledfusion info order/",
         "The size of the map that fuse would make, as JSON": (

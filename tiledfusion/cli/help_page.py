@@ -22,23 +22,29 @@ def _records(options: list[click.Option], ctx: click.Context) -> list[tuple[str,
 
 
 class Command(click.Command):
-    """`headings` maps each to its flags, between spaces. `examples` maps a purpose to a line."""
+    """`headings` maps each to its flags, between spaces. `examples` maps a purpose to a line.
+
+    `-h` lists only the `common` flags, if there are any.
+    """
 
     def __init__(
         self,
         *arguments: Any,
         headings: Mapping[str, str] | None = None,
         examples: Mapping[str, str],
+        common: str = "",
         **keywords: Any,
     ) -> None:
         super().__init__(*arguments, **keywords)
         self.headings, self.examples = headings or {}, examples
+        self.common = common.split()
         configuration.add_negations(self)
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         if any(option.name == "prints_record" for option in self.params):
             # Until the options are understood, which may fail.
             ctx.ensure_object(reporting.Invocation).owes_json = "--json" in args
+        ctx.meta["is_brief"] = bool(self.common) and "-h" in args and "--help" not in args
         takes_dem = any(option.name == "dem" for option in self.params)
         ctx.meta["after_dem"] = files = shell_patterns.after_dem(args) if takes_dem else []
         if files and shell_patterns.are_tiles(files):
@@ -75,7 +81,12 @@ class Command(click.Command):
         return sections | {"Other options" if sections else "Options": list(left.values())}
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        for heading, options in self.sections(ctx).items():
+        sections = self.sections(ctx)
+        if ctx.meta.get("is_brief"):
+            by_flag = {flag: o for options in sections.values() for o in options for flag in o.opts}
+            heading = f"Common options (`{ctx.command_path} --help` lists all)"
+            sections = {heading: [by_flag[flag] for flag in self.common]}
+        for heading, options in sections.items():
             with formatter.section(heading):
                 formatter.write_dl(_records(options, ctx), col_max=24)
 

@@ -11,6 +11,7 @@ from tiledfusion.cli.help_page import Command, HeadedOption
 @click.command(
     cls=Command,
     headings={"Output": "--output"},
+    common=("--output --format --feather --no-balance --like --aoi --stretch --overwrite --resume"),
     examples={
         "Three strips, to one Cloud Optimized GeoTIFF": (
             "tiledfusion mosaic west.tif middle.tif east.tif -o city.tif --format cog"
