@@ -121,6 +121,12 @@ def test_one_file_serves_fuse_info_and_python(toml, command, files, out):
         assert first.count == 2 and (first.read() == second.read()).all()
 
 
+def test_a_file_that_asks_for_json_gets_it_after_a_mistake_on_the_line(toml, command):
+    arguments = ("fuse", "input", "--config", toml("json = true"))
+    assert "--output" in json.loads(command(*arguments, status=2).out)["error"]
+    assert command(*arguments, "--no-json", status=2).out == ""
+
+
 def test_convert_takes_the_files_options_as_given(toml, command, tmp_path, out):
     image = scenes.save_pair(tmp_path, *scenes.counts(64))[1]
     said = command("convert", image, "-o", out, "--config", toml('dtype = "float32"')).err

@@ -234,7 +234,7 @@ def test_scenes_overlap_on_a_cluster(batch, orders, results, monkeypatch):
     loopback = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=1, threads_per_worker=2, processes=False, **loopback) as cluster:
         shown = batch(orders, "--scheduler", cluster.scheduler_address).err
-    assert "3.0/3 scenes" in shown and "tile" not in shown
+    assert "3/3 scenes" in shown and "tile" not in shown
     for number, scene in enumerate(reported(results)):
         assert np.array_equal(read(results / f"{scene['name']}.tif"), expected(number))
 

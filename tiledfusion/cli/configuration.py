@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import click
 from click.core import ParameterSource
 
+from tiledfusion.cli.reporting import Invocation
 from tiledfusion.jobs.settings.config_file import ConfigFile, key_of
 
 _FILE = "tiledfusion.config"  # in the context's `meta`
@@ -39,6 +40,8 @@ def load(ctx: click.Context, _option: click.Parameter, path: str | None) -> None
     ctx.meta[_FILE] = file = ConfigFile.read(
         path, _options_of(ctx.command), passed_over=described, elsewhere=offered
     )
+    if (invocation := ctx.ensure_object(Invocation)).owes_json is None:
+        invocation.owes_json = file.values.get("prints_record")
     if "output" in file.values:
         ctx.default_map = {"output": file.values["output"]}
 

@@ -43,7 +43,8 @@ class Command(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         if any(option.name == "prints_record" for option in self.params):
             # Until the options are understood, which may fail.
-            ctx.ensure_object(reporting.Invocation).owes_json = "--json" in args
+            for word in (word for word in args if word in ("--json", "--no-json")):
+                ctx.ensure_object(reporting.Invocation).owes_json = word == "--json"
         ctx.meta["is_brief"] = bool(self.common) and "-h" in args and "--help" not in args
         takes_dem = any(option.name == "dem" for option in self.params)
         ctx.meta["after_dem"] = files = shell_patterns.after_dem(args) if takes_dem else []

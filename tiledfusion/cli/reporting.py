@@ -20,7 +20,7 @@ FAILURE_VERSION = 1
 class Invocation:
     """The contexts' `obj`: what `main` must know of a command that did not return."""
 
-    owes_json: bool = False
+    owes_json: bool | None = None  # None until the command line or a file says
 
 
 def _strict(value: Any) -> Any:
