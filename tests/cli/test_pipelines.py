@@ -83,6 +83,12 @@ def test_a_batch_logs_each_scene_and_prints_its_report(command, orders, tmp_path
     assert "\r" not in result.err and "2 done" in result.err
 
 
+def test_a_comparison_logs_its_methods(command, files, tmp_path):
+    arguments = ("-o", tmp_path / "page.html", "--methods", "cubic,brovey", *scenes.KNOWN_FLAGS)
+    said = command("compare", *files, *arguments).err
+    assert re.search(f"{DATED}comparing: 2/2 methods", said) and "\r" not in said
+
+
 @pytest.mark.parametrize("name", ["fuse", "convert", "mosaic"])
 def test_json_is_the_record_of_a_run_and_of_its_failure(name, command, files, out):
     inputs = {"fuse": [*files, *QUICK], "convert": files[1:], "mosaic": files[1:] * 2}[name]

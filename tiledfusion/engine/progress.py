@@ -2,16 +2,17 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Self
+from typing import Self, TypeVar
 
 from tqdm import tqdm
 
 from tiledfusion import console
 
 LOG_EVERY = 30.0  # seconds: a run is seen to be alive, and an hour takes only 120 lines
+Step = TypeVar("Step")
 Watcher = Callable[[float], None]  # takes the share of a bar that is done
 _watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
 
@@ -72,6 +73,12 @@ class Progress:
             is_due = time.monotonic() - self._logged >= LOG_EVERY
             if self._is_logged and is_due and self.done < self._total:
                 self._log()
+
+    def each(self, steps: Iterable[Step]) -> Iterator[Step]:
+        """A step counts when the next is asked for."""
+        for step in steps:
+            yield step
+            self.update()
 
     def _log(self) -> None:
         self._logged = time.monotonic()

@@ -5,9 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
-
 from tiledfusion.calibration.sample import MARGIN
+from tiledfusion.engine.progress import Progress
 from tiledfusion.errors import InputError
 from tiledfusion.files import naming_failures, replacing
 from tiledfusion.fusion import pansharpen as fusion
@@ -126,8 +125,8 @@ def write_comparison(
 
     scene = request.scene.window(window, MARGIN)
     calibration = fusion.calibrated(scene, request.saved_calibration, request.known)
-    with tqdm(methods, "comparing", unit="method", disable=quiet) as bar:
-        comparison = compare(scene, calibration, bar, reference, block)
+    with Progress("comparing", len(methods), not quiet, unit="methods") as bar:
+        comparison = compare(scene, calibration, bar.each(methods), reference, block)
     facts = {
         "inputs": " ".join(Path(name).name for name in request.inputs),
         "bands": ", ".join(scene.names),
