@@ -24,7 +24,7 @@ _THREAD_POOLS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "
 
 @click.group(
     cls=help_page.Group,
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    context_settings={"max_content_width": 100},
     examples={
         "See what a vendor's order holds": "tiledfusion info order/",
         "Pansharpen it": "tiledfusion fuse order/ -o fused.tif",

@@ -40,6 +40,9 @@ class Command(click.Command):
         self.common = common.split()
         configuration.add_negations(self)
 
+    def get_help_option_names(self, ctx: click.Context) -> list[str]:
+        return ["-h", "--help"]
+
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         if any(option.name == "prints_record" for option in self.params):
             # Until the options are understood, which may fail.
@@ -56,7 +59,7 @@ class Command(click.Command):
         try:
             with configuration.applied(ctx):
                 invocation = ctx.ensure_object(reporting.Invocation)
-                invocation.owes_json = ctx.params.get("prints_record", False)
+                invocation.owes_json = ctx.params.get("prints_record")
                 return super().invoke(ctx)
         except InputError as error:
             files = ctx.meta["after_dem"] if "dem" in ctx.params else []
