@@ -7,7 +7,7 @@ from typing import Any
 
 from tiledfusion.calibration.sample import MARGIN
 from tiledfusion.engine.progress import Progress
-from tiledfusion.errors import InputError
+from tiledfusion.errors import InputError, notify
 from tiledfusion.files import naming_failures, replacing
 from tiledfusion.fusion import pansharpen as fusion
 from tiledfusion.geometry.window import Window
@@ -16,7 +16,9 @@ from tiledfusion.jobs.settings.options import Options
 from tiledfusion.methods import METHODS, find_method
 from tiledfusion.quality import assessment, report, simulation
 from tiledfusion.quality.comparison import compare
+from tiledfusion.quality.page import as_html
 from tiledfusion.readers.opening import open_image
+from tiledfusion.scene.labelling.bands import bands_of
 from tiledfusion.scene.raster import Raster
 from tiledfusion.writers.destination import check_destination
 from tiledfusion.writers.run import write
@@ -98,6 +100,20 @@ def _compared_window(request: Request) -> Window:
     return window
 
 
+def _notify_of_band_order(request: Request) -> list[str]:
+    """Also returns what was said, for the page."""
+    names = request.scene.names
+    if len(names) < 3 or any(band.shown_as for band in bands_of(request.whole.ms.array)):
+        return []
+    guess = (
+        "No band is named red, green or blue, so their order is a guess: the pictures show bands "
+        f"{', '.join(names[:3])} as red, green and blue. If the colours look wrong, name every "
+        "band, as in --band-names blue,green,red,nir."
+    )
+    notify(guess)
+    return [guess]
+
+
 def write_comparison(
     request: Request,
     page: Path,
@@ -123,6 +139,7 @@ def write_comparison(
     for path in (page, table):
         check_destination(path, request.files + (reference.files if reference else []), overwrite)
 
+    notes = _notify_of_band_order(request)
     scene = request.scene.window(window, MARGIN)
     calibration = fusion.calibrated(scene, request.saved_calibration, request.known)
     with Progress("comparing", len(methods), not quiet, unit="methods") as bar:
@@ -134,7 +151,7 @@ def write_comparison(
     }
     as_table = report.as_json if table.suffix.lower() == ".json" else report.as_csv
     for path, text in (
-        (page, report.as_html(comparison, facts, str(calibration))),
+        (page, as_html(comparison, facts, str(calibration), notes)),
         (table, as_table(comparison, facts)),
     ):
         with replacing(path) as temporary:

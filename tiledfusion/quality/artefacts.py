@@ -120,7 +120,7 @@ def _colour_tally(rgb: NDArray, counted: NDArray) -> tuple[int, NDArray]:
     return int(np.count_nonzero(brightness[counted] <= 0)), counts
 
 
-def _texture(brightness: NDArray, counted: NDArray) -> NDArray:
+def texture(brightness: NDArray, counted: NDArray) -> NDArray:
     """At the counted pixels."""
     valid, detail = ~np.isnan(brightness), brightness.copy()
     detail[valid] -= _blurred([brightness], _TEXTURE_FINE, valid)[0]
@@ -129,10 +129,10 @@ def _texture(brightness: NDArray, counted: NDArray) -> NDArray:
 
 def _smeared_count(rgb: NDArray, bth_rgb: NDArray, counted: NDArray) -> int:
     brightness = bth_rgb.mean(axis=0)
-    expected = _texture(brightness, counted)
+    expected = texture(brightness, counted)
     has_texture = expected > _ROUNDING * np.abs(brightness[counted])
     return int(
-        np.count_nonzero(has_texture & (_texture(rgb.mean(axis=0), counted) < _SMEARED * expected))
+        np.count_nonzero(has_texture & (texture(rgb.mean(axis=0), counted) < _SMEARED * expected))
     )
 
 

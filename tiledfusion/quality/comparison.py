@@ -17,6 +17,7 @@ from tiledfusion.methods.base import Method
 from tiledfusion.methods.ratio import Cubic
 from tiledfusion.quality.assessment import against_inputs, against_reference, matching_bands
 from tiledfusion.quality.close_ups import Disagreement, Square
+from tiledfusion.quality.faults import unjudged_figures
 from tiledfusion.quality.pictures import Display, difference_picture
 from tiledfusion.quality.simulation import wald
 from tiledfusion.scene.labelling.bands import bands_of
@@ -53,6 +54,8 @@ class Comparison:
 
     has_reference: bool
     difference_limit: float
+    unit: str  # of that limit
+    unjudged: dict[str, str]  # why a figure tells nothing of the methods, by its key
     shape: tuple[int, int]
     squares: list[Square]  # the close-ups' places in the window
     shown_bands: list[str]  # as red, green and blue
@@ -63,6 +66,14 @@ class Comparison:
 
 def _in_memory(raster: Raster) -> Raster:
     return replace(raster, array=raster.array.copy(data=raster.data.persist()))
+
+
+def _unit_of(ms: Raster) -> str:
+    """Of the stored values: a band's own unit holds only after its scale."""
+    units = {band.unit if band.scale == 1 else "" for band in bands_of(ms.array)}
+    if len(units) == 1 and (unit := units.pop()):
+        return unit
+    return "counts" if ms.data.dtype.kind in "iu" else "the MS's own units"
 
 
 @dataclass(frozen=True)
@@ -170,9 +181,12 @@ def compare(
         fused = fusion.fuse_scene(scene, outcome.method, calibration).data
         return replace(outcome, close_ups=colour.close_ups(fused, squares))
 
+    pan_noise = calibration.colours.pan_noise if calibration.colours else None
     return Comparison(
         has_reference=reference is not None,
         difference_limit=judge.difference_limit,
+        unit=_unit_of(scene.ms),
+        unjudged=unjudged_figures(pan, with_nan(scene.ms.data, scene.ms.nodata), pan_noise),
         shape=scene.pan.grid.shape,
         squares=squares,
         shown_bands=[scene.names[channel] for channel in colour.display.channels],
