@@ -17,6 +17,7 @@ from tiledfusion.jobs.batch.control_tables import ControlTables
 from tiledfusion.jobs.batch.progress import BatchProgress
 from tiledfusion.jobs.batch.report import Report, SceneOutcome, Status
 from tiledfusion.jobs.batch.scene_list import ListedScene, find_scenes, shard_of
+from tiledfusion.jobs.batch.sheet import write_sheet
 from tiledfusion.jobs.fusion_run import FusionRun
 from tiledfusion.jobs.request import Request
 from tiledfusion.jobs.settings import arguments
@@ -217,4 +218,5 @@ def batch(
     report = Report(_run(job, entries), shard)
     with naming_failures(folder):
         store_of(folder).put(folder / report.file_name, report.json.encode(), synced=True)
+    write_sheet(folder, shard)
     return report
