@@ -1,7 +1,6 @@
 """`write`: computes an image part by part into a workspace, and publishes it."""
 
 import os
-import secrets
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
@@ -38,6 +37,7 @@ from tiledfusion.writers.finished import is_cut_short, tags_of
 from tiledfusion.writers.format_choice import Format
 from tiledfusion.writers.formats import first_release
 from tiledfusion.writers.formats.sink import Sink
+from tiledfusion.writers.glimpse import Glimpse, Sieve
 from tiledfusion.writers.inputs import names_read_by
 from tiledfusion.writers.workspace.identity import (
     RUN_TAG,
@@ -141,30 +141,36 @@ def write(
 class _Store:
     sink: Sink
     nodata: float | None
+    sieve: Sieve | None
 
     def __call__(self, block: NDArray, block_id: tuple[int, int, int]) -> NDArray:
         """A worker that cannot see the workspace sends the pixels back instead."""
         pixels = converted(block, self.nodata, self.sink.image.storage)
-        if not self.sink.workspace.is_visible:
-            return as_block(pixels)
-        self.sink.store(block_id[1:], pixels)
-        return as_block(None)
+        is_visible = self.sink.workspace.is_visible
+        return as_block(self.put(block_id[1:], pixels) if is_visible else pixels)
+
+    def put(self, index: Index, pixels: NDArray) -> list[NDArray] | None:
+        """Returns what the sieve keeps."""
+        sink, sieve = self.sink, self.sieve
+        sink.store(index, pixels)
+        return sieve(pixels, sink.image.storage.nodata, sink.parts.window(index)) if sieve else None
 
 
 def _store_parts(
-    raster: Raster, sink: Sink, on_part: Callable[[], Any], indices: list[Index]
+    raster: Raster,
+    sink: Sink,
+    glimpse: Glimpse | None,
+    on_part: Callable[[], Any],
+    indices: list[Index],
 ) -> None:
     """Compute these parts of one date, and hand them to its sink."""
-    side = sink.parts.side
-    stores = raster.data.rechunk((-1, side, side), threshold=10**9, method="tasks").map_blocks(
-        _Store(sink, raster.nodata),
-        chunks=(1, 1, 1),
-        name=f"store-{secrets.token_hex(16)}",  # a cluster must not answer from memory
-        meta=np.empty((0, 0, 0), object),
-    )
-    for index, returned in compute_blocks(stores, indices, on_part):
-        if returned.item() is not None:
-            sink.store(index, returned.item())
+    store = _Store(sink, raster.nodata, glimpse.sieve if glimpse else None)
+    stores = sink.parts.mapped(raster.data, store, "store")
+    for index, block in compute_blocks(stores, indices, on_part):
+        returned = block.item()
+        sifted = store.put(index, returned) if isinstance(returned, np.ndarray) else returned
+        if glimpse and sifted:
+            glimpse.add(sink.parts, index, sifted)
 
 
 def write_raster(
@@ -179,11 +185,13 @@ def write_raster(
     progress: bool,
     later_dates: Sequence[Raster] = (),
     axis: TimeAxis | None = None,
+    glimpse: Glimpse | None = None,
 ) -> bool:
     """Returns False if the output was complete already.
 
     `identity` names, for resuming, all that the pixels depend on. In a cube along `axis`, the
-    later dates share the grid, type and files of `raster`.
+    later dates share the grid, type and files of `raster`. `glimpse` is shown each part that is
+    made.
     """
     rasters = [raster, *later_dates]
     image = Description.of(raster, dtype)
@@ -230,7 +238,7 @@ def write_raster(
         with progress_bar(output.name, total, progress, total - left) as bar:
             try:
                 for date, sink in enumerate(sinks):
-                    store = partial(_store_parts, rasters[date], sink, bar.update)
+                    store = partial(_store_parts, rasters[date], sink, glimpse, bar.update)
                     sink.make_checked(missing[date], store)
             finally:
                 release_scratch()

@@ -1,7 +1,8 @@
 """What is to be written: pixels, and what is known of them."""
 
 import math
-from collections.abc import Iterator
+import secrets
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -80,6 +81,15 @@ class Parts:
     def window(self, index: Index) -> Window:
         return Window(
             *(cut(size, self.side, 0).core(i) for size, i in zip(self.shape, index, strict=True))
+        )
+
+    def mapped(self, data: da.Array, task: Callable[..., NDArray], name: str) -> da.Array:
+        """One object for each part, which `task` makes of its pixels and its `block_id`."""
+        return data.rechunk((-1, self.side, self.side), threshold=10**9, method="tasks").map_blocks(
+            task,
+            chunks=(1, 1, 1),
+            name=f"{name}-{secrets.token_hex(16)}",  # a cluster must not answer from memory
+            meta=np.empty((0, 0, 0), object),
         )
 
     def blocks(
