@@ -20,13 +20,18 @@ _DECIMALS = 7  # of a degree: about a centimetre
 
 
 def footprint(
-    placement: Placement, height: float, terrain: Terrain | None = None
+    placement: Placement,
+    height: float,
+    terrain: Terrain | None = None,
+    part: shapely.Geometry | None = None,
 ) -> dict[str, Any] | None:
     """As a GeoJSON geometry with a bbox, split at the antimeridian. None if it is off the Earth.
 
-    `height` is the ground's, in metres above the ellipsoid, if there is no `terrain`.
+    `height` is the ground's, in metres above the ellipsoid, if there is no `terrain`. `part` is
+    polygons in (row, column) from the image's outer corner; by default it is the whole grid.
     """
-    outline = _outline(placement, height, terrain)
+    whole = shapely.box(0, 0, *placement.grid.shape)
+    outline = _outline(placement, whole if part is None else part, height, terrain)
     if outline is None:
         return None
     # GeoJSON wants outlines anticlockwise, which is the reverse of GEOS's normal form.
@@ -37,11 +42,31 @@ def footprint(
 
 
 def _outline(
-    placement: Placement, height: float, terrain: Terrain | None
+    placement: Placement, part: shapely.Geometry, height: float, terrain: Terrain | None
 ) -> shapely.Geometry | None:
-    """In degrees, and in one piece: its longitudes may go on beyond ±180."""
+    """In degrees, and not cut at the antimeridian: its longitudes may go on beyond ±180."""
+    pieces: list[shapely.Geometry] = []
+    for polygon in shapely.get_parts(part):
+        rings = [_enclosed(placement, ring, height, terrain) for ring in shapely.get_rings(polygon)]
+        if any(ring is None for ring in rings):
+            return None
+        first = pieces[0] if pieces else rings[0]
+        shell, *holes = (_beside(first, ring) for ring in rings)
+        pieces.append(shell - shapely.union_all(holes) if holes else shell)
+    return shapely.union_all(pieces)
+
+
+def _beside(first: shapely.Geometry, other: shapely.Geometry) -> shapely.Geometry:
+    """`other`, moved by whole turns to the same side of the antimeridian."""
+    return affinity.translate(other, 360 * round((first.centroid.x - other.centroid.x) / 360))
+
+
+def _enclosed(
+    placement: Placement, ring: shapely.Geometry, height: float, terrain: Terrain | None
+) -> shapely.Geometry | None:
+    """The ground in a ring of pixels."""
     rows, columns = placement.grid.shape
-    edge = shapely.box(0, 0, rows, columns).segmentize(max(rows, columns) / _POINTS_A_SIDE)
+    edge = ring.segmentize(max(rows, columns) / _POINTS_A_SIDE)
     pixels = shapely.get_coordinates(edge).T - 0.5
     heights = _heights_seen(placement, pixels, terrain) if terrain else height
     lon, lat = placement.to_ground(pixels, degrees(), heights)
