@@ -26,6 +26,7 @@ CHANGES = {
     "format": "cog",
     "compress": "zstd",
     "co": {"ZLEVEL": 9},
+    "stac": True,
     "overwrite": True,
     "resume": False,
     "bands": "2,1,3,4",

@@ -79,6 +79,7 @@ def fuse(
     format: str | None = None,
     compress: str | None = "deflate",
     co: Mapping[str, str | float] | None = None,
+    stac: bool = False,
     overwrite: bool = False,
     resume: bool = False,
     quiet: bool = False,
@@ -137,6 +138,8 @@ def fuse(
         A cluster's address, scheduler file or Client; and the seconds to wait for it.
     format, compress, co
         As `format`, `compress` and `creation_options` of `write`.
+    stac
+        For OUT.tif, also write the STAC item OUT.stac.json and OUT.preview.jpg.
     overwrite
         Replace an existing output. It is kept until the new one is complete.
     resume

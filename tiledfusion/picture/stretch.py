@@ -67,7 +67,7 @@ def stretch(
     """
     curve = None if limits is None else given_curve(limits)
     cube = Cube.of(image)
-    is_done = bands is None and _is_picture(cube.rasters[0].array)
+    is_done = bands is None and is_picture(cube.rasters[0].array)
     if cube.axis is not None and curve is None and not is_done:
         alone = cube.each_date(lambda date: stretched(_without_scene_sample(date), bands))
         curve = shared_curve([picture.encoding[SCENE_SAMPLE] for picture in alone])
@@ -89,7 +89,7 @@ def picture_bands(image: xr.DataArray, wanted: Sequence[str | int] | None = None
             raise InputError(f"A picture needs three bands, not {len(names)}.")
         return find_bands(image, names)
     shown = [band.shown_as for band in bands_of(image)]
-    if set(RGB) <= set(shown) and not _is_picture(image):
+    if set(RGB) <= set(shown) and not is_picture(image):
         return [shown.index(colour) for colour in RGB]
     if len(shown) == 3:
         return [0, 1, 2]
@@ -115,7 +115,7 @@ def stretched(
     """As `stretch`. Without a `curve`, one is fitted when the picture is computed."""
     positions = picture_bands(raster.array, bands)
     chosen = raster.array.isel(band=positions)
-    if _is_picture(raster.array) and bands is None and curve is None:
+    if is_picture(raster.array) and bands is None and curve is None:
         return chosen
     sources = Radiometry.of_bands(raster.array)
     units = _units_of(sources[positions[0]])
@@ -153,7 +153,7 @@ def _units_of(band: Radiometry) -> str:
     )
 
 
-def _is_picture(image: xr.DataArray) -> bool:
+def is_picture(image: xr.DataArray) -> bool:
     return len(image) == 3 and all(
         b.facts.level == PICTURE_LEVEL for b in Radiometry.of_bands(image)
     )
@@ -189,7 +189,7 @@ def _curve_of(raster: Raster, positions: list[int]) -> Any:
     return _lazy_curve(sample.ms, in_ms, lines, _units_of(bands[0]))
 
 
-def _natural_gains(bands: list[Radiometry]) -> list[float] | None:
+def natural_gains(bands: list[Radiometry]) -> list[float] | None:
     """Each band's reflectance per sample, if they are natural colour and that is known."""
     if tuple(band.band.shown_as for band in bands) != RGB:
         return None
@@ -201,7 +201,7 @@ def _natural_gains(bands: list[Radiometry]) -> list[float] | None:
 
 def _lazy_curve(raster: Raster, positions: list[int], lines: list[Line], units: str) -> Any:
     """`lines` lead from the values of `raster` to the `units` that the curve is for."""
-    gains = _natural_gains([Radiometry.of_bands(raster.array)[i] for i in positions])
+    gains = natural_gains([Radiometry.of_bands(raster.array)[i] for i in positions])
     shown = sorted(set(positions))  # bands that are not shown have no say
     is_whole = len(shown) == len(raster.array)
     survey = survey_of(raster if is_whole else replace(raster, array=raster.array[shown]))

@@ -5,6 +5,7 @@ from pathlib import PurePosixPath
 from rasterio.drivers import raster_driver_extensions
 
 from tiledfusion.errors import InputError, notify
+from tiledfusion.writers.stac_files import describing
 from tiledfusion.writers.workspace.store import Location, store_of
 
 # Statistics, overviews and masks, as in out.tif.ovr. They can belong to no other image.
@@ -40,8 +41,8 @@ def _of_stem(output: Location) -> list[Location]:
 
 
 def sidecars_of(output: Location) -> list[Location]:
-    """The files that GDAL would lay over a new image of this name."""
-    return _of_name(output) + _of_stem(output)
+    """The files that GDAL would lay over a new image of this name, or that would describe it."""
+    return _of_name(output) + _of_stem(output) + describing(output)
 
 
 def check_not_shared(output: Location) -> None:
@@ -58,7 +59,7 @@ def check_not_shared(output: Location) -> None:
 def clear(output: Location, is_replaced: bool) -> None:
     """Remove the sidecars. Georeferencing that had no image to be replaced with is set aside."""
     store = store_of(output)
-    store.remove(_of_name(output))
+    store.remove([*describing(output), *_of_name(output)])
     for path in _of_stem(output):
         if is_replaced:
             store.remove([path])

@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from tiledfusion.catalogue.collection import check_collection_is_free, update_collection
 from tiledfusion.engine import cluster
 from tiledfusion.engine.progress import Watcher
 from tiledfusion.engine.scenes import run_scenes
@@ -24,6 +25,7 @@ from tiledfusion.jobs.settings import arguments
 from tiledfusion.jobs.settings.arguments import PathLike
 from tiledfusion.jobs.settings.options import Options
 from tiledfusion.jobs.steps import scheduling
+from tiledfusion.jobs.steps.describing import BatchMember
 from tiledfusion.jobs.steps.record import RunRecord
 from tiledfusion.jobs.steps.run import Output
 from tiledfusion.mapping.alignment.measuring import Control, check_is_one
@@ -52,7 +54,10 @@ class _BatchRun:
         path = target_of(self._path(entry))
         overwrite = self.options.overwrite
         resume = self.options.resume or not overwrite
-        return Output(path=path, format=self.format, overwrite=overwrite, resume=resume)
+        member = BatchMember(self.folder, entry.name)
+        return Output(
+            path=path, format=self.format, overwrite=overwrite, resume=resume, member=member
+        )
 
     def _outcome(self, entry: ListedScene, status: Status, **details: Any) -> SceneOutcome:
         path = self._path(entry)
@@ -119,6 +124,7 @@ class _BatchRun:
                 "alignment": record.alignment,
                 "quality": record.quality,
                 "date": record.date,
+                **record.pictures,
             }
         except Exception as failure:
             status, details = "failed", {"error": describe_failure(failure)}
@@ -215,8 +221,11 @@ def batch(
         return Report([job.planned(entry) for entry in entries], shard)
     for needed in filter(None, (folder, options.save_calibration)):
         _make_folder(needed)
+    if options.stac:
+        check_collection_is_free(folder)
     report = Report(_run(job, entries), shard)
     with naming_failures(folder):
         store_of(folder).put(folder / report.file_name, report.json.encode(), synced=True)
     write_sheet(folder, shard)
+    update_collection(folder, is_wanted=options.stac)
     return report

@@ -110,6 +110,12 @@ class Options:
         type=text_forms.PAIR,
         read=arguments.mapping,
     )
+    stac: bool = _output(
+        "For OUT.tif, also write the STAC item OUT.stac.json and OUT.preview.jpg. A batch also "
+        "writes collection.json.",
+        default=False,
+        in_identity=False,
+    )
     overwrite: bool = _output(
         "Replace an existing output. It is kept until the new one is complete.",
         default=False,

@@ -23,6 +23,7 @@ class RunRecord:
     quality: dict[str, Any] | None
     alignment: dict[str, Any] | None
     provenance: dict[str, Any]  # the output's record of how it was made
+    pictures: dict[str, str] = field(default_factory=dict)  # a batch's, by their keys in its report
     notices: list[str] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:

@@ -11,6 +11,7 @@ import xarray as xr
 
 from tiledfusion import console
 from tiledfusion.caching import cached_property
+from tiledfusion.catalogue.item import Origin
 from tiledfusion.engine import cluster
 from tiledfusion.engine.progress import Watcher, watching_next_bar
 from tiledfusion.geometry.window import Window
@@ -20,6 +21,7 @@ from tiledfusion.jobs.settings import arguments
 from tiledfusion.jobs.settings.options import Options
 from tiledfusion.jobs.steps import scheduling
 from tiledfusion.jobs.steps.aligning import alignment_for
+from tiledfusion.jobs.steps.describing import BatchMember, Describing, check_describable
 from tiledfusion.jobs.steps.finishing import Finishing
 from tiledfusion.jobs.steps.record import RunRecord
 from tiledfusion.jobs.steps.unfinished import Unfinished
@@ -54,6 +56,7 @@ class Output:
     overwrite: bool
     resume: bool
     link: Location | None = None  # the name that was given, which may be a link to `path`
+    member: BatchMember | None = None
 
     @classmethod
     def of(cls, output: arguments.PathLike, options: Options) -> "Output":
@@ -146,6 +149,10 @@ class Run(ABC):
         """What a picture's curve is fitted to."""
         return self._source.values
 
+    def _origin(self) -> Origin:
+        source = self._source
+        return Origin.of([source.sharpest, source.values], dated=[source.values])
+
     def _with_plan(self, identity: Identity, output: Output) -> Identity:
         """With what is known only once the run is planned."""
         return identity
@@ -194,6 +201,9 @@ class Run(ABC):
         options, output, started = self._options, self._output, time.monotonic()
         assert output is not None
         check_destination(output.path, self._files, output.overwrite or output.resume)
+        origin = self._origin() if options.stac else None
+        if origin:
+            check_describable(output.path, self._finishing.grid, self._files, output.overwrite)
         steps = {OPTIONAL_STEPS[step]: record for step, record in self._finishing.record.items()}
         identity = steps | self._identity()
         finished = finished_provenance(output.path) if output.may_be_finished else {}
@@ -209,6 +219,7 @@ class Run(ABC):
             if not output.may_be_finished:  # then nothing is written
                 self._finishing.notice_if_off_map()
             self._announce(image, output)
+            describing = Describing(output.path, image) if origin or output.member else None
             with computing.using(threads=self._threads), watching_next_bar(on_tile):
                 is_written = write_raster(
                     image,
@@ -219,7 +230,15 @@ class Run(ABC):
                     overwrite=output.overwrite,
                     resume=output.resume,
                     progress=not options.quiet,
+                    glimpse=describing.glimpse if describing else None,
                 )
+            pictures = {}
+            with computing.using(threads=self._threads):
+                if describing and output.member:
+                    pictures = describing.add_pictures(output.member)
+                if describing and origin:
+                    height = self._source.ground_height
+                    describing.add_item(output.format.name, origin, height, output.member)
         if output.link:
             clear_beside_link(output.link)
         seconds = time.monotonic() - started
@@ -235,4 +254,5 @@ class Run(ABC):
             quality=None,
             alignment=self.alignment,
             provenance=made if is_written else finished,
+            pictures=pictures,
         )
