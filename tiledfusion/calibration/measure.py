@@ -9,12 +9,14 @@ import numpy as np
 from tiledfusion.calibration import drift
 from tiledfusion.calibration.collars import without_collars
 from tiledfusion.calibration.colours.measuring import measure_colours
+from tiledfusion.calibration.findings import Findings, doubts_about, percentages
 from tiledfusion.calibration.ground import Ground
 from tiledfusion.calibration.levels import Levels
 from tiledfusion.calibration.options import Known
 from tiledfusion.calibration.placement import BandPlacement
 from tiledfusion.calibration.record import BandCalibration, Calibration
 from tiledfusion.calibration.registration.clouds import (
+    CloudScreen,
     find_clouds,
     ground_spread,
     moves_beside_land,
@@ -23,10 +25,17 @@ from tiledfusion.calibration.registration.clouds import (
 from tiledfusion.calibration.registration.estimate import LEAST_TRUST, Estimate
 from tiledfusion.calibration.registration.repetition import NO_REPEAT, Repeat, measure_repeat
 from tiledfusion.calibration.registration.rough_match import RoughMatch
-from tiledfusion.calibration.sample import Sample, read_sample, recorded_sites, unusual_sites
+from tiledfusion.calibration.sample import (
+    Sample,
+    read_part,
+    read_sample,
+    recorded_sites,
+    unusual_sites,
+)
 from tiledfusion.calibration.saturation import saturation_of
-from tiledfusion.errors import InputError, notify
+from tiledfusion.errors import InputError, notices_to, notify
 from tiledfusion.geometry.taps import sigma_of_mtf
+from tiledfusion.geometry.window import Window
 from tiledfusion.graphs import computing
 from tiledfusion.scene.excerpt import Excerpt
 from tiledfusion.scene.labelling.bands import bands_of
@@ -38,10 +47,41 @@ _USUAL_MTF = 0.3
 
 
 def measure(scene: Scene, known: Known, progress: bool = False) -> Calibration:
+    return examine(scene, known, progress)[0]
+
+
+def examine(scene: Scene, known: Known, progress: bool = False) -> tuple[Calibration, Findings]:
     sample = read_sample(scene)
-    calibration = _measure_geometry(scene, sample, known, progress)
+    calibration, doubts = _measure_geometry(scene, sample, known, progress)
+    fits = tuple(band.fit for band in calibration.bands)
+    findings = Findings(doubts, fits, *percentages(scene, sample, calibration))
     tiles = BandPlacement(calibration).colour_sample(sample.excerpts)
-    return calibration.with_colours(measure_colours(tiles))
+    return calibration.with_colours(measure_colours(tiles)), findings
+
+
+def try_out(scene: Scene, calibration: Calibration, region: Window) -> Findings:
+    """How a calibration that was not measured here suits this region of the scene."""
+    sample = read_part(scene, calibration, region)
+    if not sample.excerpts:
+        return Findings((), (None,) * len(calibration.bands), None, None)
+    with notices_to(lambda *_: None):  # they are about a measurement
+        excerpts = without_collars(scene, sample.excerpts)
+    levelled, saturation = _measure_levels(scene, excerpts, None)
+    repeat = calibration.repeat or NO_REPEAT
+    ground, rough, screen = _clear_ground(excerpts, saturation, repeat)
+    bands = calibration.bands
+    known = Known.of(
+        [band.shift for band in bands], [band.sigma for band in bands], None, len(bands)
+    )
+    placed = [Estimate(np.array(band.shift), band.sigma) for band in bands]
+    estimates = ground.at_known_positions(calibration, known, placed)
+    is_followed = any(band.affine or band.drift for band in bands)
+    spread = 0.0 if is_followed else _spread(rough, screen, placed)
+    return Findings(
+        doubts_about(ground, excerpts, estimates, True, spread),
+        tuple(each.fit and round(each.fit, 3) for each in estimates),
+        *percentages(scene, sample, levelled),
+    )
 
 
 def with_colours(scene: Scene, calibration: Calibration) -> Calibration:
@@ -61,10 +101,9 @@ def with_colours(scene: Scene, calibration: Calibration) -> Calibration:
     return calibration.with_colours(measure_colours(tiles))
 
 
-def _measure_geometry(scene: Scene, sample: Sample, known: Known, progress: bool) -> Calibration:
-    excerpts = without_collars(scene, sample.excerpts)
-    levelled, saturation = _measure_levels(scene, excerpts, sample.weights)
-    repeat = levelled.repeat or NO_REPEAT
+def _clear_ground(
+    excerpts: list[Excerpt], saturation: list[float], repeat: Repeat
+) -> tuple[Ground, RoughMatch, CloudScreen | None]:
     land = [account.kinds == Cover.LAND for account in accounts_of(excerpts)]
     rough = RoughMatch(excerpts, land, repeat)
     if moves_beside_land(rough):
@@ -72,19 +111,38 @@ def _measure_geometry(scene: Scene, sample: Sample, known: Known, progress: bool
         rough = RoughMatch(excerpts, land, repeat)
     screen = find_clouds(rough)
     clear = [screen.applied_to(excerpt) for excerpt in excerpts] if screen else excerpts
-    ground = Ground(clear, saturation, repeat)
+    return Ground(clear, saturation, repeat), rough, screen
+
+
+def _spread(rough: RoughMatch, screen: CloudScreen | None, estimates: list[Estimate]) -> float:
+    return ground_spread(rough, screen, np.array([each.shift for each in estimates]))
+
+
+def _measure_geometry(
+    scene: Scene, sample: Sample, known: Known, progress: bool
+) -> tuple[Calibration, tuple[str, ...]]:
+    """Also returns the reasons to doubt the result."""
+    excerpts = without_collars(scene, sample.excerpts)
+    levelled, saturation = _measure_levels(scene, excerpts, sample.weights)
+    repeat = levelled.repeat or NO_REPEAT
+    ground, rough, screen = _clear_ground(excerpts, saturation, repeat)
 
     usual = _usual_estimates(scene, repeat)
     if known.shifts is None:
         estimates = ground.searched(known.local, usual)
     else:
         estimates = ground.at_known_positions(_placed(levelled, usual, known), known, usual)
-    if known.shifts is None and not known.local:
-        _report_drift(ground_spread(rough, screen, np.array([each.shift for each in estimates])))
-    _report_doubts(estimates, scene.names, known)
+    is_followed = known.local or known.affines is not None
+    spread = 0.0 if is_followed else _spread(rough, screen, estimates)
+    if known.shifts is None:
+        _report_drift(spread)
+    _report_weak_bands(estimates, scene.names, known)
+    if known.shifts is not None:
+        estimates = [replace(e, shift=s) for e, s in zip(estimates, known.shifts, strict=True)]
+    doubts = doubts_about(ground, excerpts, estimates, known.shifts is not None, spread)
     calibration = _placed(levelled, estimates, known)
     if not known.local:
-        return calibration
+        return calibration, doubts
 
     nodes, drifts, has_relief = drift.measure_drift(
         scene, estimates, saturation, repeat, screen, progress
@@ -96,7 +154,7 @@ def _measure_geometry(scene: Scene, sample: Sample, known: Known, progress: bool
         estimates = [
             replace(new, shift=old.shift) for new, old in zip(again, estimates, strict=True)
         ]
-    return _with_drifts(_placed(levelled, estimates, known), nodes, drifts)
+    return _with_drifts(_placed(levelled, estimates, known), nodes, drifts), doubts
 
 
 def _measure_levels(
@@ -166,7 +224,7 @@ def _report_drift(spread: float) -> None:
         )
 
 
-def _report_doubts(estimates: Sequence[Estimate], names: Sequence[str], known: Known) -> None:
+def _report_weak_bands(estimates: Sequence[Estimate], names: Sequence[str], known: Known) -> None:
     if known.shifts is not None and known.sigmas is not None:
         return
     weak = [

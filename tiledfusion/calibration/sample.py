@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, product
 from typing import Any
 
@@ -110,6 +110,7 @@ class Sample:
     excerpts: list[Excerpt]
     # Each one's share of the scene, if they differ: sites that were sought out stand for less.
     weights: list[float] | None = None
+    survey: Survey | None = None  # of a large scene
 
 
 def _with_values(excerpts: Iterable[Excerpt]) -> list[Excerpt]:
@@ -188,6 +189,16 @@ def _completed(scene: Scene, even: list[Excerpt], survey: Survey) -> Sample:
     return Sample(excerpts, [added.get(excerpt.pan_window, rest) for excerpt in excerpts])
 
 
+def read_part(scene: Scene, calibration: Calibration, region: Window) -> Sample:
+    """Without a survey: a calibration's own sites, or even ones if only a region is wanted."""
+    region = region.overlap(scene.layout.covered)
+    if region == scene.layout.covered:
+        sites = recorded_sites(scene, calibration)
+    else:
+        sites = [Window(*spans) for spans in product(*map(_spans, region)) if all(spans)]
+    return Sample(_with_values(_read(scene, sites)))
+
+
 def read_sample(scene: Scene) -> Sample:
     """Evenly spread sites, and more where a survey finds ground that those miss."""
     sites = even_sites(scene)
@@ -199,6 +210,7 @@ def read_sample(scene: Scene) -> Sample:
         sample = _completed(scene, _with_values(even), survey)
         if not sample.excerpts:
             sample = Sample(_with_values(_read(scene, _scan(scene))))
+        sample = replace(sample, survey=survey)
     if not sample.excerpts:
         raise EmptyScene(
             f"No valid pixel is shared by the {scene.pan.label} and the {scene.ms.label}: the "

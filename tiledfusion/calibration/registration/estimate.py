@@ -14,7 +14,7 @@ from tiledfusion.calibration.registration.patches import Patches
 from tiledfusion.graphs import computing
 
 _LEAST_CELLS = 60
-NO_FIT, _GOOD_FIT = 0.2, 0.35  # unrelated images score about 0.1
+NO_FIT, GOOD_FIT = 0.2, 0.35  # unrelated images score about 0.1
 LEAST_TRUST = 0.25
 
 
@@ -28,7 +28,7 @@ class Estimate:
 
 
 def trust_in(fits: NDArray, cells: NDArray) -> NDArray:
-    return np.clip((fits - NO_FIT) / (_GOOD_FIT - NO_FIT), 0, 1) * (cells >= _LEAST_CELLS)
+    return np.clip((fits - NO_FIT) / (GOOD_FIT - NO_FIT), 0, 1) * (cells >= _LEAST_CELLS)
 
 
 def _weighted_median(values: NDArray, weights: NDArray) -> float:
