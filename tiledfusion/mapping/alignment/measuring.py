@@ -32,6 +32,8 @@ _PICKED_WITHIN = 2.0  # pixels, to which a control point is found by eye
 _LEAST_AGREEING = 2 / 3  # of the points
 # Points disagree if their residual is above both. Trees and a 30 m DEM leave a few metres.
 _MOST_RESIDUAL_PIXELS, _MOST_RESIDUAL_METRES = 3.0, 5.0
+# A fit is weak with half of those residuals, with few matches, or with many points left out.
+_WEAK_RESIDUAL, _FEW_MATCHES, _MOST_LEFT_OUT = 0.5, 6, 0.25
 _FARTHEST = 10_000  # metres. No product is so far off, so such a point is of other ground.
 _DATUM_GAP = 10.0  # metres between a table's heights and the DEM's, more than a DEM's own error
 _SPARE = 1e-5  # degrees of terrain round the control points, so that one point has some
@@ -113,7 +115,12 @@ class _Sightings:
         misses[is_on], is_used[is_on] = fit.misses, fit.is_used
         return PointFit(fit.correction, misses, is_used)
 
-    def record(self, image: Unaligned, fit: PointFit) -> dict[str, Any]:
+    def record(self, image: Unaligned, fit: PointFit, doubts: list[str]) -> dict[str, Any]:
+        """`doubts` are reasons why the correction may be wrong, beside its residual."""
+        metres = fit.residual * image.pixel_metres
+        pixels = fit.residual / self.precision
+        if min(pixels / _MOST_RESIDUAL_PIXELS, metres / _MOST_RESIDUAL_METRES) > _WEAK_RESIDUAL:
+            doubts = [*doubts, f"The alignment is weak: its points disagree by {metres:.1f} m."]
         centre = image.placement.centre + 0.5
         # The ground that the model had at the centre belongs to another pixel.
         east, north = image.metres(fit.correction.moved(centre), centre)[:, 0].tolist()
@@ -125,6 +132,7 @@ class _Sightings:
             "points": fit.count,
             "residual": round(float(np.sqrt(np.mean(misses**2))), 3),
             "pixels": list(fit.correction.affine)[:6],
+            **({"doubts": doubts} if doubts else {}),
         }
 
 
@@ -220,7 +228,10 @@ def _by_reference(image: Unaligned, reference: xr.DataArray, label: str) -> dict
             f"The matches with {label} give no correction: {fit}. Give a DEM that suits the "
             "ground (--dem), another reference, or control points (--gcps)."
         )
-    return {"by": "reference", **points.record(image, fit), "tried": int(matches.tried)}
+    doubts = []
+    if fit.count < _FEW_MATCHES:
+        doubts.append(f"The alignment is weak: it rests on only {fit.count} matches.")
+    return {"by": "reference", **points.record(image, fit, doubts), "tried": int(matches.tried)}
 
 
 def _by_table(image: Unaligned, table: PointTable) -> dict[str, Any]:
@@ -246,9 +257,18 @@ def _by_table(image: Unaligned, table: PointTable) -> dict[str, Any]:
             f"In {table.label}, the control point {table.names[at]} is left out: it is "
             f"{state if np.isfinite(metres) else 'not on the image'}."
         )
-    _report_datum(stated, fit, image, table.label)
+    doubts = []
+    if len(left_out) > _MOST_LEFT_OUT * count:
+        doubts.append(f"The alignment is weak: {len(left_out)} of {count} points are left out.")
+    if abs(gap := _datum_gap(stated, fit, image)) > _DATUM_GAP:
+        state = f"about {abs(gap):.0f} m {'above' if gap > 0 else 'below'} the DEM's"
+        doubts.append(f"The control points' heights are {state}, so the map may be misplaced.")
+        notify(
+            f"The heights in {table.label} are {state}. They must be above the ellipsoid, not sea "
+            "level, or the map is misplaced. Without that column, the DEM's are used."
+        )
     names = [table.names[at] for at in left_out]
-    return {"by": "gcps", **points.record(image, fit), "tried": count, "left_out": names}
+    return {"by": "gcps", **points.record(image, fit, doubts), "tried": count, "left_out": names}
 
 
 def _terrain_heights(ground: NDArray, image: Unaligned) -> NDArray:
@@ -267,18 +287,13 @@ def _with_heights(points: _Sightings, image: Unaligned) -> _Sightings:
     return replace(points, heights=heights)
 
 
-def _report_datum(points: _Sightings, fit: PointFit, image: Unaligned, label: str) -> None:
+def _datum_gap(points: _Sightings, fit: PointFit, image: Unaligned) -> float:
     """Heights above sea level move all points alike, so no residual shows that mistake."""
     is_stated = fit.is_used & np.isfinite(points.heights)
     if image.dem is None or image.placement.model != "rpcs" or not is_stated.any():
-        return
+        return 0.0
     terrain = _terrain_heights(points.ground[:, is_stated], image)
-    if abs(gap := np.median(points.heights[is_stated] - terrain)) > _DATUM_GAP:
-        notify(
-            f"The heights in {label} are about {abs(gap):.0f} m {'above' if gap > 0 else 'below'} "
-            "the DEM's. They must be above the ellipsoid, not sea level, or the map is misplaced. "
-            "Without that column, the DEM's are used."
-        )
+    return float(np.median(points.heights[is_stated] - terrain))
 
 
 def _remedy(points: _Sightings, image: Unaligned) -> str:

@@ -18,9 +18,10 @@ from tiledfusion.scene.limits import check_size
 
 _MOST_CELLS = 240 * 240  # in the summary, which travels to every worker
 _READ_SIDE = 1024  # posts
-_NOTICEABLE = 0.01  # of the ground
+NOTICEABLE = 0.01  # of the ground
 # RPCs are fitted over a coarse model's heights, which misses peaks and pits by about this much.
-_FAR = 150.0  # metres
+FAR = 150.0  # metres
+_SHORE = 10.0  # metres. A void among lower heights is the sea, which many DEMs leave out.
 
 
 def _holds(window: Window, row: NDArray, column: NDArray) -> NDArray[np.bool_]:
@@ -91,6 +92,7 @@ class Surface:
     middle_lon: float
     plausible: tuple[float, float]  # other values are voids that the raster does not mark
     summary: NDArray[np.float32]  # the window in cells, with its voids filled
+    is_void: NDArray[np.bool_]  # the summary's cells that have no height of their own
     factor: int  # posts along a cell. If 1, the raster is not read again.
     extremes: tuple[float, float]
     cell_extremes: NDArray[np.int16]  # (lowest or highest, row, column) of the summary's cells
@@ -135,6 +137,7 @@ class Surface:
             middle_lon=middle,
             plausible=plausible,
             summary=filled(means),
+            is_void=np.isnan(means),
             factor=scan.factor,
             extremes=(scan.lowest, scan.highest),
             cell_extremes=scan.cell_extremes(window.shape),
@@ -146,28 +149,38 @@ class Surface:
         )
 
     def report_gaps(self) -> None:
-        if self.uncovered > _NOTICEABLE:
+        if self.uncovered > NOTICEABLE:
             notify(
                 f"{self.raster.label} leaves out {self.uncovered:.0%} of the ground round the "
                 "scene. That ground takes the heights at its edge, so positions there are less "
                 "exact."
             )
-        if self.void > _NOTICEABLE:
+        if self.void > NOTICEABLE:
             notify(
                 f"{self.raster.label} has no heights for {self.void:.0%} of the ground round the "
                 "scene. They are filled in from the heights around, which suits water best."
             )
 
+    def lacks(self, lon: NDArray, lat: NDArray) -> NDArray[np.bool_]:
+        """Whether each point is beyond the raster, or in a void on land."""
+        posts = np.rint(self.raster.posts.at(lon, lat, self.middle_lon)).astype(int)
+        is_inside = np.any([_holds(copy, *posts) for copy in self.raster.posts.copies()], axis=0)
+        cells = tuple(
+            np.clip(along - axis.start, 0, len(axis) - 1) // self.factor
+            for along, axis in zip(posts, self.window, strict=True)
+        )
+        return ~is_inside | (self.is_void[cells] & (np.abs(self.summary[cells]) > _SHORE))
+
     def is_filled_with_zeros(self, expected: HeightRange, geoid_height: float) -> bool:
         """Whether it has zeros among other heights, in a scene whose RPCs rule out sea level."""
-        is_far = beyond(expected, geoid_height) > _FAR
+        is_far = beyond(expected, geoid_height) > FAR
         return bool(is_far and self.has_zeros and self.extremes != (0, 0))
 
     def report_misfit(self, expected: HeightRange, geoid_height: float) -> None:
         """`expected` is the range of the scene's RPCs."""
         metres = self.summary + geoid_height
-        is_far = beyond(expected, metres) > _FAR
-        if is_far.mean() > _NOTICEABLE:
+        is_far = beyond(expected, metres) > FAR
+        if is_far.mean() > NOTICEABLE:
             notify(
                 f"{self.raster.label} puts {is_far.mean():.0%} of the ground at about "
                 f"{np.median(metres[is_far]):.0f} m, far outside the heights that the RPCs were "
