@@ -32,6 +32,9 @@ from tiledfusion.scene.time_axis import spatial_dimensions, time_dimension
 SOURCE_FILES = "tiledfusion_files"  # in the encoding: what is read, which no output may replace
 
 PROVENANCE = "tiledfusion"  # the attribute that says, as JSON, how an image was made
+# Encoding keys. As attributes they would be written as tags, by which stored runs are known.
+CLOUD_PERCENT = "tiledfusion_cloud_percent"  # as the vendor states it
+FILE_PROVENANCE = "tiledfusion_file_provenance"  # the tag PROVENANCE of the file that was opened
 
 Image = xr.DataArray | xr.Dataset | np.ndarray | da.Array
 

@@ -365,6 +365,7 @@ def _open(member: Member, root: Element) -> Source:
         stated = int(number_of(root, ".//RASTER_DIMENSIONS/NBANDS"))
         if stated != len(image.bands):
             notify(f"{member} has NBANDS {stated}, and its files hold {len(image.bands)} bands.")
+        image = replace(image, cloud_percent=number_or_none(text_of(root, ".//CLOUD_COVERAGE")))
         nodata = _special_value(root, "NODATA")
         grid = _grid(member, root, image.grid)
     return replace(

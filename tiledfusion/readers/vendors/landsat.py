@@ -325,6 +325,8 @@ def _open(scene: _Scene, numbers: list[int]) -> Source:
         for number, band in zip(names, bands, strict=True)
     ]
     image = stack(sources)
+    if scene.record:
+        image = replace(image, cloud_percent=scene.record.fields.number_or_none("CLOUD_COVER"))
     return replace(image, files=(*image.files, str(scene.location))).with_nodata(0)
 
 

@@ -265,6 +265,8 @@ def _open(description: Record, level: str) -> Source:
             notify(f"{member} is cut short: it has no END. Get it again.")
         bands = _bands(description)
         grid = maxar_grid.best_grid(description, image, level)
+    if (share := description.fields.number_or_none("cloudCover")) is not None:
+        image = replace(image, cloud_percent=100 * share)
     # The XML file is read only for what nothing else gives.
     needs_model = _sibling(member, "RPB") or not (grid.rpcs or grid.crs)
     if needs_model and (model := _record(member, "RPB")):
