@@ -89,7 +89,7 @@ def test_names_do_not_depend_on_the_other_inputs_or_on_how_they_are_given(batch,
     assert statuses(results) == ["skipped", "done"]
     batch(orders.parent)
     assert statuses(results) == ["done", "skipped", "skipped"]
-    assert len(list(results.iterdir())) == 3 + 3  # with the report, the sheet and previews
+    assert len(list(results.iterdir())) == 3 + 4  # the report, sheet, previews and records
 
 
 def test_orders_with_the_same_names_get_distinct_outputs(batch, tmp_path, results):
@@ -216,7 +216,7 @@ def test_two_shards_at_once_one_killed_and_run_again(tmp_path, results, batch):
 
     shards = [reported(results, f"batch-{number}-of-2.json") for number in (1, 2)]
     assert list(map(len, shards)) == [10, 10]
-    assert len(list(results.iterdir())) == 19 + 4  # with two reports, the sheet and previews
+    assert len(list(results.iterdir())) == 19 + 5  # two reports, sheet, previews and records
     for number in set(range(20)) - {7}:
         assert np.array_equal(read(next(results.glob(f"*order{number:02}*"))), expected(number))
 

@@ -29,6 +29,7 @@ CHANGES = {
     "stac": True,
     "overwrite": True,
     "resume": False,
+    "strict": True,
     "bands": "2,1,3,4",
     "band_names": "b,g,r,n",
     "acquisition": 2,

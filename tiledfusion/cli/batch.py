@@ -71,7 +71,7 @@ def batch(inputs: tuple[str, ...], prints_record: bool, **keywords: Any) -> int:
 
     with threads():
         report = job.batch(*inputs, **keywords)
-    if not keywords["quiet"] or keywords["dry_run"] or report.failures:
+    if not keywords["quiet"] or keywords["dry_run"] or report.failures or report.to_check:
         (console.say if prints_record else reporting.print_text)(report.table)
     if prints_record:
         reporting.print_json(json.loads(report.json))

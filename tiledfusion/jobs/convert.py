@@ -22,6 +22,11 @@ from tiledfusion.jobs.steps.band_choice import chosen_bands
 from tiledfusion.jobs.steps.finishing import stored
 from tiledfusion.jobs.steps.record import RunRecord, recording_notices
 from tiledfusion.jobs.steps.run import Output, Run
+from tiledfusion.jobs.steps.verdict import (
+    Quality,
+    quality_in,
+    quality_of,
+)
 from tiledfusion.radiometry.lines import Radiometry
 from tiledfusion.radiometry.units import to_units
 from tiledfusion.readers.opening import open_lone_image
@@ -33,7 +38,15 @@ from tiledfusion.writers.workspace.identity import Identity
 from tiledfusion.writers.workspace.image import Parts
 
 _TILE = 1024  # pixels a side. A file's own chunks may be strips as wide as the image.
-_LEAVE_THE_IMAGE_ALONE = {"overwrite", "resume", "quiet", "verbose", "workers", "scheduler"}
+_LEAVE_THE_IMAGE_ALONE = {
+    "overwrite",
+    "resume",
+    "strict",
+    "quiet",
+    "verbose",
+    "workers",
+    "scheduler",
+}
 
 
 @recording_notices
@@ -119,6 +132,12 @@ class ConversionRun(Run):
             "window": self._options.window,
             "tiles": self._tile,
         }
+
+    def _source_quality(self) -> Quality:
+        quality = quality_in(_provenance_of(self._whole)) or quality_of([], {})
+        names = [band.name for band in self._image.bands]
+        kept = [band for band in quality["bands"] if band["name"] in names]
+        return quality if self._positions is None else quality | {"bands": kept}
 
     def _values_in_region(self) -> Raster:
         return self._raster.window(self._region)

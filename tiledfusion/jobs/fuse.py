@@ -27,6 +27,10 @@ from tiledfusion.jobs.settings.options import DECLARATIONS, Options
 from tiledfusion.jobs.steps.record import RunRecord, recording_notices
 from tiledfusion.jobs.steps.run import Output
 from tiledfusion.jobs.steps.scheduling import running_on
+from tiledfusion.jobs.steps.verdict import (
+    QUALITY,
+    verdict_lines,
+)
 from tiledfusion.mapping.alignment.measuring import Orthoimage
 from tiledfusion.mapping.area.area import Aoi
 from tiledfusion.mapping.ortho.given_grid import Like
@@ -82,6 +86,7 @@ def fuse(
     stac: bool = False,
     overwrite: bool = False,
     resume: bool = False,
+    strict: bool = False,
     quiet: bool = False,
     verbose: bool = False,
     config: PathLike | None = None,
@@ -144,6 +149,8 @@ def fuse(
         Replace an existing output. It is kept until the new one is complete.
     resume
         Continue an interrupted run, if there was one.
+    strict
+        Raise `RunError`, and write nothing, if the scene's verdict is "check".
     quiet
         Print no summary and no progress on standard error.
     verbose
@@ -188,4 +195,7 @@ def info(*inputs: PathLike, **keywords: Any) -> RunSummary:
     """What `fuse` would find, measure and plan with the same arguments."""
     options = replace(Options.of(**keywords), only_describes=True)
     with running_on(options):
-        return FusionRun(Request.of(inputs, options), options).overview()
+        run = FusionRun(Request.of(inputs, options), options)
+        summary = run.overview()
+        text = "\n".join([summary.text, *verdict_lines(run.quality)])
+        return RunSummary(summary.facts | {QUALITY: run.quality}, text)

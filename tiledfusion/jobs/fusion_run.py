@@ -8,9 +8,10 @@ import xarray as xr
 
 from tiledfusion.caching import cached_property
 from tiledfusion.calibration.companions import Selection
+from tiledfusion.calibration.findings import Findings
 from tiledfusion.calibration.record import Calibration
 from tiledfusion.engine import cluster, errands
-from tiledfusion.errors import InputError, notify
+from tiledfusion.errors import InputError, notices_to, notify
 from tiledfusion.files import digest
 from tiledfusion.fusion import pansharpen as fusion
 from tiledfusion.fusion.memory import OutputLoad, Plan, choose_plan
@@ -20,6 +21,10 @@ from tiledfusion.jobs import first_release, overview
 from tiledfusion.jobs.request import Request
 from tiledfusion.jobs.settings.options import Options
 from tiledfusion.jobs.steps.run import Output, Run
+from tiledfusion.jobs.steps.verdict import (
+    Quality,
+    quality_of,
+)
 from tiledfusion.mapping.ortho.load import load_of
 from tiledfusion.methods import find_method
 from tiledfusion.readers.rasters import kept_chunks
@@ -70,11 +75,31 @@ class FusionRun(Run):
             )
         return earlier or fusion.DEFAULT_METHOD
 
-    def _calibrate(self) -> Calibration:
+    def _calibrate(self) -> tuple[Calibration, Findings]:
         request, progress = self._request, not self._options.quiet
-        if request.known.local or request.calibration:  # work for all the workers, or for none
-            return request.calibrate(progress)
-        return errands.on_one_worker(request.calibrate, progress)
+        if request.known.local or request.calibration:  # work for all the workers, or little
+            return request.examine(progress)
+        return errands.on_one_worker(request.examine, progress)
+
+    @cached_property
+    def _examined(self) -> tuple[Calibration, Findings]:
+        return self._calibrate()
+
+    def _source_quality(self) -> Quality:
+        calibration = self._selection.fused_calibration
+        # Only an earlier release's run is not examined by now, and it has had its notices.
+        with notices_to(lambda *_: None):
+            _, findings = self._examined
+        bands = [
+            {"name": band.name, "fit": fit, "shift": list(band.shift)}
+            for band, fit in zip(calibration.bands, findings.fits, strict=True)
+        ]
+        figures = {
+            "bands": bands,
+            "valid_percent": findings.valid_percent,
+            "saturated_percent": findings.saturated_percent,
+        }
+        return quality_of(findings.doubts, figures)
 
     def _finished_calibration(self, record: dict[str, Any]) -> Calibration | None:
         """Spares measuring a scene only to find that its output is complete."""
@@ -88,7 +113,7 @@ class FusionRun(Run):
     @cached_property
     def _selection(self) -> Selection:
         request, options = self._request, self._options
-        calibration = self._resumed_calibration or self._calibrate()
+        calibration = self._resumed_calibration or self._examined[0]
         selection = request.selection(self._method, calibration)
         if options.save_calibration:
             selection.fused_calibration.save(as_returned(target_of(options.save_calibration)))

@@ -15,10 +15,15 @@ from tiledfusion.jobs.settings.options import Options
 from tiledfusion.jobs.steps.band_choice import chosen_bands
 from tiledfusion.jobs.steps.record import RunRecord, recording_notices
 from tiledfusion.jobs.steps.run import Output, Run
+from tiledfusion.jobs.steps.verdict import (
+    Quality,
+    quality_in,
+    quality_of,
+)
 from tiledfusion.mapping.mosaic.join import open_maps
 from tiledfusion.mapping.mosaic.plan import MosaicPlan
 from tiledfusion.scene.labelling.naming import names_its_colours, with_band_names
-from tiledfusion.scene.raster import Raster
+from tiledfusion.scene.raster import FILE_PROVENANCE, PROVENANCE, Raster, provenance_in
 from tiledfusion.writers.workspace.identity import Identity
 from tiledfusion.writers.workspace.image import Parts
 
@@ -75,6 +80,14 @@ class MosaicRun(Run):
         if self._earlier_lines is not None:
             return self._earlier_lines
         return self._plan.balanced_lines(progress=not self._options.quiet)
+
+    def _source_quality(self) -> Quality:
+        reasons = []
+        for number, raster in enumerate(self._plan.rasters, 1):
+            tag = raster.array.attrs.get(PROVENANCE, raster.array.encoding.get(FILE_PROVENANCE))
+            if quality := quality_in(provenance_in(tag)):
+                reasons += [f"Map {number}: {reason}" for reason in quality["reasons"]]
+        return quality_of(reasons, {})
 
     def _surveyed(self) -> Raster:
         return Raster.of(self._plan.image(self._lines), "mosaic")

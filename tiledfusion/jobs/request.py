@@ -8,7 +8,8 @@ from typing import Any
 
 from tiledfusion.caching import cached_property
 from tiledfusion.calibration.companions import Selection
-from tiledfusion.calibration.measure import with_colours
+from tiledfusion.calibration.findings import Findings
+from tiledfusion.calibration.measure import examine, try_out, with_colours
 from tiledfusion.calibration.options import Known
 from tiledfusion.calibration.record import Calibration
 from tiledfusion.errors import InputError
@@ -143,10 +144,26 @@ class Request:
             saved = Selection.with_companions(self.whole, self.positions, chosen).calibration
             if len(saved.bands) < len(self.whole.names):
                 return chosen
-        whole = fusion.calibrated(self.whole, saved, self._known_for_all, progress)
+        return self._of_chosen(fusion.calibrated(self.whole, saved, self._known_for_all, progress))
+
+    def examine(self, progress: bool) -> tuple[Calibration, Findings]:
+        """As `calibrate`, with what the scene's sample says of the chosen bands' result."""
+        if self.saved_calibration is not None:
+            calibration = self.calibrate(progress)
+            return calibration, try_out(self.scene, calibration, self.region)
+        known = self.known  # checked before the work
+        whole, findings = examine(
+            self.whole, known if self._takes_all_bands else self._known_for_all, progress
+        )
+        if self._takes_all_bands:
+            return whole, findings
+        fits = tuple(findings.fits[position] for position in self.positions)
+        return self._of_chosen(whole), replace(findings, fits=fits)
+
+    def _of_chosen(self, whole: Calibration) -> Calibration:
         chosen = whole.select(self.positions)
         if any(map(self._is_for_the_chosen, (self.shift, self.sigma, self.affine))):
-            return fusion.calibrated(self.scene, chosen, known)
+            return fusion.calibrated(self.scene, chosen, self.known)
         return chosen
 
     def selection(self, method: Method, calibration: Calibration) -> Selection:

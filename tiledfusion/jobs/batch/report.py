@@ -29,6 +29,11 @@ class SceneOutcome:
     preview: str | None = None  # this and the next are paths from the batch's folder
     close_up: str | None = None
 
+    @property
+    def reasons(self) -> list[str]:
+        """To check its output. A failed scene has none, but an error."""
+        return self.quality["reasons"] if self.quality and self.status != "failed" else []
+
 
 @dataclass(frozen=True)
 class Report:
@@ -38,6 +43,10 @@ class Report:
     @property
     def failures(self) -> list[SceneOutcome]:
         return [scene for scene in self.scenes if scene.status == "failed"]
+
+    @property
+    def to_check(self) -> list[SceneOutcome]:
+        return [scene for scene in self.scenes if scene.reasons]
 
     @property
     def file_name(self) -> str:
@@ -67,5 +76,10 @@ class Report:
                 lines.append(f"{'':20}{cause}")
         counts = Counter(scene.status for scene in self.scenes)
         totals = ", ".join(f"{count} {status}" for status, count in counts.items())
-        table = "\n".join([*lines, f"{totals or 'No scene is in this shard'}."])
+        lines.append(f"{totals or 'No scene is in this shard'}.")
+        if self.to_check:
+            lines.append(f"{len(self.to_check)} to check:")
+        for scene in self.to_check:
+            lines += [f"  {scene.name}", *(f"    {reason}" for reason in scene.reasons)]
+        table = "\n".join(lines)
         return table.encode(errors="backslashreplace").decode()  # a name may not be UTF-8

@@ -2,7 +2,7 @@
 
 import os
 import time
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from tiledfusion.jobs.batch.control_tables import ControlTables
 from tiledfusion.jobs.batch.progress import BatchProgress
 from tiledfusion.jobs.batch.report import Report, SceneOutcome, Status
 from tiledfusion.jobs.batch.scene_list import ListedScene, find_scenes, shard_of
+from tiledfusion.jobs.batch.scene_logs import SceneLog, SceneLogs
 from tiledfusion.jobs.batch.sheet import write_sheet
 from tiledfusion.jobs.fusion_run import FusionRun
 from tiledfusion.jobs.request import Request
@@ -28,6 +29,9 @@ from tiledfusion.jobs.steps import scheduling
 from tiledfusion.jobs.steps.describing import BatchMember
 from tiledfusion.jobs.steps.record import RunRecord
 from tiledfusion.jobs.steps.run import Output
+from tiledfusion.jobs.steps.verdict import (
+    DoubtfulScene,
+)
 from tiledfusion.mapping.alignment.measuring import Control, check_is_one
 from tiledfusion.methods import find_method
 from tiledfusion.storage.address import Address, is_address
@@ -46,6 +50,7 @@ class _BatchRun:
     folder: Location
     format: Format
     tables: ControlTables | None
+    logs: SceneLogs
 
     def _path(self, entry: ListedScene) -> Location:
         return self.folder / f"{entry.name}{self.format.suffix}"
@@ -116,10 +121,15 @@ class _BatchRun:
         """Any failure is this scene's alone, and becomes part of its outcome."""
         progress.start(entry.name)
         notices, started = list[str](), time.monotonic()
-        details: dict[str, Any]
+        details: dict[str, Any] = {}
         try:
             with notices_to(lambda message, _: notices.append(message)):
                 status, record = self._write(entry, partial(progress.advance, entry.name))
+            log = SceneLog(round(time.monotonic() - started, 2), notices)
+            if record.is_written:
+                self.logs.save(entry.name, record.provenance, log)
+            else:
+                log = self.logs.of_skipped(entry.name, record.provenance) or SceneLog(0, [])
             details = {
                 "alignment": record.alignment,
                 "quality": record.quality,
@@ -127,10 +137,11 @@ class _BatchRun:
                 **record.pictures,
             }
         except Exception as failure:
-            status, details = "failed", {"error": describe_failure(failure)}
-        seconds = round(time.monotonic() - started, 2)
-        kept = [] if status == "skipped" else notices
-        outcome = self._outcome(entry, status, seconds=seconds, notices=kept, **details)
+            if isinstance(failure, DoubtfulScene):
+                details = {"quality": failure.quality, "date": failure.date}
+            status, details["error"] = "failed", describe_failure(failure)
+            log = SceneLog(round(time.monotonic() - started, 2), notices)
+        outcome = self._outcome(entry, status, **asdict(log), **details)
         progress.end(outcome)
         return outcome
 
@@ -191,7 +202,7 @@ def _run(job: _BatchRun, entries: list[ListedScene]) -> list[SceneOutcome]:
         with progress.bar:
             for outcome in run_scenes([partial(job.fused, entry, progress) for entry in entries]):
                 by_name[outcome.name] = outcome
-                for notice in outcome.notices:
+                for notice in outcome.notices if outcome.status != "skipped" else ():
                     notify(f"{outcome.name}: {notice}")
                 if outcome.error:
                     notify(f"{outcome.name} failed, and the others go on: {outcome.error}")
@@ -215,7 +226,7 @@ def batch(
 
     entries = find_scenes([os.fspath(name) for name in inputs], options.acquisition, str(folder))
     tables = None if gcps is None else ControlTables.of(gcps, len(entries))
-    job = _BatchRun(options, folder, file_format, tables)
+    job = _BatchRun(options, folder, file_format, tables, SceneLogs(folder))
     entries = shard_of(entries, *shard) if shard else entries
     if dry_run:
         return Report([job.planned(entry) for entry in entries], shard)

@@ -127,6 +127,11 @@ class Options:
         default=False,
         in_identity=False,
     )
+    strict: bool = _output(
+        "Fail, and write nothing, if the scene's verdict is check: if its result may be wrong.",
+        default=False,
+        in_identity=False,
+    )
 
     bands: list[str] | None = _input(
         "The bands to use, in this order, by name or by number from 1, such as red,green,blue or "

@@ -21,6 +21,7 @@ from tiledfusion.mapping.area.cutting import cut_to
 from tiledfusion.mapping.area.footprint import footprint
 from tiledfusion.mapping.area.map_part import MapPart
 from tiledfusion.mapping.ground.sensor_model import Placement
+from tiledfusion.mapping.ortho.doubts import terrain_doubts
 from tiledfusion.mapping.ortho.given_grid import GivenGrid
 from tiledfusion.mapping.ortho.map_plan import MapPlan
 from tiledfusion.mapping.ortho.orthorectify import on_map
@@ -179,6 +180,12 @@ class Finishing:
         if self._options.limits:
             record["limits"] = self._options.limits.record
         return record
+
+    @property
+    def doubts(self) -> list[str]:
+        """The reasons why the output may be misplaced."""
+        of_terrain = terrain_doubts(self.map, self._outline) if self.map else []
+        return of_terrain + (self.alignment.record.get("doubts", []) if self.alignment else [])
 
     def notice_if_off_map(self) -> None:
         grid = self.grid

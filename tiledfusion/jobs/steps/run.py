@@ -1,5 +1,6 @@
 """What `fuse`, `convert` and `mosaic` share: from an unfinished image to a published output."""
 
+import json
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -25,6 +26,14 @@ from tiledfusion.jobs.steps.describing import BatchMember, Describing, check_des
 from tiledfusion.jobs.steps.finishing import Finishing
 from tiledfusion.jobs.steps.record import RunRecord
 from tiledfusion.jobs.steps.unfinished import Unfinished
+from tiledfusion.jobs.steps.verdict import (
+    QUALITY,
+    DoubtfulScene,
+    Quality,
+    quality_in,
+    quality_of,
+    verdict_lines,
+)
 from tiledfusion.mapping.alignment.record import ALIGNMENT
 from tiledfusion.picture.stretch import surveyed_curve
 from tiledfusion.picture.tone_curve import Curve
@@ -32,7 +41,7 @@ from tiledfusion.scene.fit import check_fit
 from tiledfusion.scene.labelling.acquisition import facts_of
 from tiledfusion.scene.labelling.bands import bands_of
 from tiledfusion.scene.pair import Scene
-from tiledfusion.scene.raster import PROVENANCE, Raster, provenance_in
+from tiledfusion.scene.raster import CLOUD_PERCENT, PROVENANCE, Raster, provenance_in
 from tiledfusion.writers.destination import (
     check_destination,
     check_is_no_folder_name,
@@ -111,11 +120,34 @@ class Run(ABC):
         self._region = self._finishing.region
         self._files = [*files, *self._finishing.files]
         self._resumed_curve: Curve | None = None
+        self._earlier_quality: Quality | None = None
 
     @property
     def alignment(self) -> dict[str, Any] | None:
         """The record of the correction of the image's position, if it has one."""
         return self._finishing.record.get(ALIGNMENT)
+
+    @cached_property
+    def quality(self) -> Quality:
+        if self._earlier_quality:
+            return self._earlier_quality
+        known = dict(self._source_quality())
+        for raster in (self._source.values, self._source.sharpest):
+            known["cloud_percent"] = raster.array.encoding.get(
+                CLOUD_PERCENT, known["cloud_percent"]
+            )
+        if self.alignment:
+            known[ALIGNMENT] = {k: self.alignment[k] for k in ("correction", "points", "residual")}
+        return quality_of([*known["reasons"], *self._finishing.doubts], known)
+
+    @property
+    def _date(self) -> str | None:
+        taken = facts_of(self._source.bands).time
+        return taken.isoformat() if taken else None
+
+    @abstractmethod
+    def _source_quality(self) -> Quality:
+        """That of the unfinished image."""
 
     @abstractmethod
     def _identity(self) -> Identity:
@@ -142,6 +174,7 @@ class Run(ABC):
 
         Measured again on another kind of CPU, it could differ in its last digit.
         """
+        self._earlier_quality = quality_in(earlier)
         if not output.may_be_finished and (record := earlier.get(CURVE_KEY)):
             self._resumed_curve = Curve.from_record(record, str(output.path))
 
@@ -186,13 +219,24 @@ class Run(ABC):
         if may_clip and self._options.keeps_counts:
             check_fit(self._values_in_region(), self._image.storage.dtype, file_format.bits)
 
+    def _check_verdict(self, consequence: str) -> None:
+        if self._options.strict and (reasons := self.quality["reasons"]):
+            message = f"{' '.join(reasons)} {consequence}"
+            raise DoubtfulScene(message, self.quality, self._date)
+
+    def _result(self) -> Raster:
+        image = self._finishing.applied_to(self._unfinished(), self._curve)
+        provenance = provenance_in(image.attrs[PROVENANCE]) | {QUALITY: self.quality}
+        return Raster.of(image.assign_attrs({PROVENANCE: json.dumps(provenance)}), "result")
+
     def _report(self, text: str) -> None:
         if not self._options.quiet:
             console.say(text)
 
     def _announce(self, image: Raster, output: Output) -> None:
         if self._options.verbose:  # also of a batch's scene, which is otherwise quiet
-            console.say(self._summary(_parts_of(image, output.format)))
+            summary = self._summary(_parts_of(image, output.format))
+            console.say("\n".join([summary, *verdict_lines(self.quality)]))
         elif not output.may_be_finished:
             self._report(overview.brief(self._task(), image, self._finishing, self._curve))
 
@@ -215,7 +259,9 @@ class Run(ABC):
             self._check_cluster()
             self._check_storable(output.format)
             identity = self._with_plan(identity, output)
-            image = Raster.of(self._finishing.applied_to(self._unfinished(), self._curve), "result")
+            if not output.may_be_finished:
+                self._check_verdict("Nothing is written. To write it anyway, leave out --strict.")
+            image = self._result()
             if not output.may_be_finished:  # then nothing is written
                 self._finishing.notice_if_off_map()
             self._announce(image, output)
@@ -241,17 +287,20 @@ class Run(ABC):
                     describing.add_item(output.format.name, origin, height, output.member)
         if output.link:
             clear_beside_link(output.link)
+        # Only now is an existing output known to be this run's.
+        self._check_verdict(f"{output.path} was there before --strict, and is kept.")
         seconds = time.monotonic() - started
+        if self.quality["reasons"] and not options.verbose:
+            self._report("\n".join(verdict_lines(self.quality)))
         if is_written:
             self._report(f"Wrote {output.path} in {seconds:.1f} s.")
         made = provenance_in(image.array.attrs.get(PROVENANCE))
-        taken = facts_of(self._source.bands).time
         return RunRecord(
             output=output.path,
             is_written=is_written,
             seconds=round(seconds, 2),
-            date=taken.isoformat() if taken else None,
-            quality=None,
+            date=self._date,
+            quality=self.quality,
             alignment=self.alignment,
             provenance=made if is_written else finished,
             pictures=pictures,
