@@ -38,7 +38,7 @@ def test_the_architecture_page_lists_the_folders_and_names_no_missing_file():
     page = (ROOT / "docs/background/architecture.md").read_text("utf-8")
     listed = set()
     for folder, others in re.findall(r"^\| `(\w+/)` \|.*\|(.*)\|$", page, re.MULTILINE):
-        listed |= {folder, *(folder + inner for inner in re.findall(r"`(\w+/)`", others))}
+        listed |= {folder, *(folder + inner for inner in re.findall(r"`([\w/]+/)`", others))}
     assert listed == {name.rpartition("/")[0] + "/" for name in SOURCES if "/" in name}
     files = [name for name in re.findall(r"`([\w/]+\.py)`", page) if not name.startswith("tests/")]
     assert [name for name in files if not any(path.endswith(name) for path in SOURCES)] == []

@@ -45,7 +45,7 @@ if TYPE_CHECKING:
 
 @configurable
 def fuse(
-    *inputs: PathLike,
+    *inputs: PathLike | Any,
     output: PathLike,
     method: str | None = None,
     param: Mapping[str, Parameter] | None = None,
@@ -101,7 +101,7 @@ def fuse(
     Parameters
     ----------
     *inputs, nodata, acquisition, band_names
-        A product, or the pan and then the MS files, as for `open_scene`.
+        A product, a STAC item, or the pan and then the MS files, as for `open_scene`.
     output
         The file to write, or an address in a bucket. Nothing appears there until it is complete.
     method

@@ -1,7 +1,7 @@
 """The scene that a command's options ask for."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,8 @@ from tiledfusion.jobs.settings.options import Options
 from tiledfusion.methods.base import Method
 from tiledfusion.picture.stretch import picture_bands
 from tiledfusion.readers.opening import open_scene
+from tiledfusion.readers.vendors.stac.documents import is_stac_name
+from tiledfusion.readers.vendors.stac.listing import as_json
 from tiledfusion.scene.labelling.bands import find_bands
 from tiledfusion.scene.pair import Scene
 
@@ -46,7 +48,8 @@ def region_of(
 class Request:
     """The inputs, the part of them that is wanted, and what is known of their geometry."""
 
-    inputs: tuple[str, ...]  # the other fields are options, by their names
+    inputs: tuple[str, ...]
+    item: Mapping[str, Any] | None  # a STAC item given in Python. The other fields are options.
     nodata: float | None
     acquisition: int | str | None
     bands: list[str] | None
@@ -61,10 +64,12 @@ class Request:
     @classmethod
     def of(cls, inputs: Sequence[PathLike], options: Options) -> "Request":
         """Nothing is opened yet. It keeps only the options it needs, as it is sent to a worker."""
+        needed = {field.name: getattr(options, field.name) for field in fields(cls)[2:]}
+        if len(inputs) == 1 and (item := as_json(inputs[0])) is not None:
+            return cls((), item, **needed)
         for name in inputs:
             arguments.path("An input", name)  # only a check: Path would alter an address
-        needed = {item.name: getattr(options, item.name) for item in fields(cls)[1:]}
-        return cls(tuple(os.fspath(name) for name in inputs), **needed)
+        return cls(tuple(os.fspath(name) for name in inputs), None, **needed)
 
     @property
     def calibration_file(self) -> Path | None:
@@ -74,7 +79,7 @@ class Request:
     def whole(self) -> Scene:
         """With all its bands."""
         pan, ms = open_scene(
-            *self.inputs,
+            *(self.inputs if self.item is None else [self.item]),
             nodata=self.nodata,
             acquisition=self.acquisition,
             band_names=self.band_names,
@@ -100,7 +105,9 @@ class Request:
     @property
     def files(self) -> list[str]:
         saved = [str(self.calibration_file)] if self.calibration_file else []
-        return [*self.inputs, *saved, *self.whole.pan.files, *self.whole.ms.files]
+        # Whether a STAC file counts is for its reader to say: one of many items may grow.
+        named = [name for name in self.inputs if not is_stac_name(name)]
+        return [*named, *saved, *self.whole.pan.files, *self.whole.ms.files]
 
     @cached_property
     def region(self) -> Window:

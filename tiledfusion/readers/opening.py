@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
@@ -15,7 +16,10 @@ from tiledfusion.readers.vendors.delivery import Delivery, Member, is_archive
 from tiledfusion.readers.vendors.metadata import decode
 from tiledfusion.readers.vendors.orders import Acquisition, Listing
 from tiledfusion.readers.vendors.registry import VENDORS, is_metadata, metadata_names, product_names
-from tiledfusion.readers.vendors.remote_delivery import RemoteDelivery, is_prefix
+from tiledfusion.readers.vendors.remote_delivery import RemoteDelivery, is_prefix, member_at
+from tiledfusion.readers.vendors.stac import listing as stac
+from tiledfusion.readers.vendors.stac.documents import is_stac_name
+from tiledfusion.readers.vendors.stac.hrefs import path_of
 from tiledfusion.scene.labelling.naming import with_band_names
 from tiledfusion.scene.labelling.readable import with_readable_facts
 from tiledfusion.scene.pair import check_roles
@@ -32,7 +36,7 @@ class NoDelivery(InputError):
 
 
 def open_scene(
-    *paths: str | os.PathLike,
+    *paths: str | os.PathLike | Any,
     nodata: float | None = None,
     acquisition: int | str | None = None,
     band_names: str | Sequence[str] | None = None,
@@ -43,7 +47,8 @@ def open_scene(
     ----------
     *paths
         A product: its folder, zip or tar, its volume or MTL file, or the metadata files of its two
-        images. Or the pan and then one or more MS files, in any format that GDAL reads.
+        images. Or the pan and then one or more MS files, in any format that GDAL reads. Or a STAC
+        item: its file, its address, a dict or a ``pystac.Item``.
     nodata
         The value that marks nodata, in place of the files' own.
     acquisition
@@ -69,8 +74,12 @@ def open_scene(
     >>> pan, ms = tf.open_scene("stereo_order/", acquisition=2)
     >>> pan, ms = tf.open_scene("pan.tif", "red.tif", "green.tif", "blue.tif", nodata=0)
     """
-    names = [_checked(path) for path in paths]
-    if names and all(map(_is_product, names)):
+    item = stac.as_json(paths[0]) if len(paths) == 1 else None
+    names = [_checked(path) for path in paths] if item is None else []
+    if item is not None:
+        found = orders.acquisitions(stac.list_given(item))
+        pan, ms = orders.choose(found, acquisition, "The collection", for_all="").open()
+    elif names and all(map(_is_product, names)):
         chosen = orders.choose(list_acquisitions(*names), acquisition, " with ".join(names))
         pan, ms = chosen.open()
     elif len(names) < 2:
@@ -106,6 +115,14 @@ def list_acquisitions(*paths: str | os.PathLike) -> list[Acquisition]:
     unique = {(item.path, item.title, item.kind): item for items in by_path for item in items}
     are_named_singly = all(len(listings) == 1 for listings in by_path)
     return orders.acquisitions(list(unique.values()), are_named_singly)
+
+
+def items_in_folder(name: str) -> list[Acquisition]:
+    """Those that `list_acquisitions` leaves out, if the folder holds a vendor's delivery too."""
+    folder = _located(_checked(name))
+    return orders.acquisitions(
+        stac.list_found(folder.members if isinstance(folder, Delivery) else [])
+    )
 
 
 def files_in(name: str) -> list[str]:
@@ -154,9 +171,13 @@ def _checked(path: str | os.PathLike) -> str:
 
     URLs and GDAL's virtual paths are returned unchanged.
     """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Give paths, or one STAC item alone, and not a {type(path).__name__}.")
     name = os.fspath(path)
     if is_address(name):
         return name
+    if is_stac_name(name):
+        name = path_of(name)
     if Path(name).expanduser().exists():
         return str(Path(name).expanduser().absolute())
     if is_virtual(name) or ":" in name[2:]:
@@ -166,7 +187,7 @@ def _checked(path: str | os.PathLike) -> str:
 
 def _is_remote_product(name: str) -> bool:
     address = Address.parse(name)
-    if is_archive(address) or is_metadata(address.name):
+    if is_archive(address) or is_metadata(address.name) or is_stac_name(name):
         return True
     if address.suffix.lower() in _IMAGES:
         return False
@@ -179,7 +200,8 @@ def _is_product(name: str) -> bool:
     if is_address(name):
         return _is_remote_product(name)
     path = Path(name)
-    return path.is_dir() or (path.is_file() and (is_archive(path) or is_metadata(name)))
+    is_known = is_archive(path) or is_metadata(name) or is_stac_name(name)
+    return path.is_dir() or (path.is_file() and is_known)
 
 
 def _listed_in_file(member: Member) -> list[Listing]:
@@ -192,12 +214,10 @@ def _listed_in_file(member: Member) -> list[Listing]:
 
 
 def _in_its_folder(name: str) -> Member:
-    if not is_address(name):
-        return Member(Delivery(Path(name).parent), Path(name).name)
-    link = Link.parse(name)
-    folder = RemoteDelivery(link.address.parent, link)
-    folder.check_readable()
-    return Member(folder, link.address.name)
+    file = member_at(name)
+    if isinstance(file.delivery, RemoteDelivery):
+        file.delivery.check_readable()
+    return file
 
 
 def _located(name: str) -> Delivery | Member:
@@ -207,6 +227,8 @@ def _located(name: str) -> Delivery | Member:
         return Delivery(path) if path.is_dir() or is_archive(path) else _in_its_folder(name)
     link = Link.parse(name)
     address = link.address
+    if is_stac_name(name):
+        return member_at(name)
     if is_metadata(address.name):
         return _in_its_folder(name)
     if address.is_web and not is_archive(address):
@@ -217,6 +239,11 @@ def _located(name: str) -> Delivery | Member:
     return RemoteDelivery(address, link)
 
 
+def _listed_among(files: list[Member], yields_to_others: bool) -> list[Listing]:
+    vendors = [vendor for vendor in VENDORS if vendor.yields_to_others == yields_to_others]
+    return [image for vendor in vendors for image in vendor.list_delivery(files)]
+
+
 def _listings(name: str) -> list[Listing]:
     members, located = [], _located(name)
     if isinstance(located, Member):
@@ -224,7 +251,7 @@ def _listings(name: str) -> list[Listing]:
     else:
         members = located.members
         path = str(located.root)
-        listings = [image for vendor in VENDORS for image in vendor.list_delivery(members)]
+        listings = _listed_among(members, False) or _listed_among(members, True)
     if listings:
         return listings
     if archives := [member.name for member in members if member.name.lower().endswith(_PACKED)]:

@@ -118,6 +118,14 @@ def read_range(link: Link, facts: ObjectFacts, start: int, stop: int) -> bytes:
     return request(link.address, lambda fs: all_of(span, web.fetch(fs, link.url, span).content))
 
 
+def read_answer(link: Link, size: int) -> bytes:
+    """Up to `size` bytes from the web in one request, since an API sends no parts of an answer."""
+    answer = request(link.address, lambda fs: web.fetch(fs, link.url, range(size)))
+    if not answer.content.startswith(_GZIP_START):
+        return answer.content
+    return gzip.GzipFile(fileobj=io.BytesIO(answer.content)).read(size)
+
+
 def read_whole(name: "str | os.PathLike[str] | Address") -> bytes:
     """A small file, local or remote. Any failure to read it is an OSError."""
     if not isinstance(name, Address) and not is_address(name):

@@ -98,7 +98,7 @@ class _BatchRun:
         calibrations = self.options.save_calibration
         options = replace(
             self.options,
-            acquisition=entry.acquisition,
+            acquisition=entry.choice,
             save_calibration=calibrations and calibrations / f"{entry.name}.json",
             scheduler=None,  # the batch is connected already
             quiet=True,

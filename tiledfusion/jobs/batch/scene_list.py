@@ -13,10 +13,17 @@ from pathlib import Path, PurePosixPath
 from tiledfusion.errors import InputError, describe_failure, notify
 from tiledfusion.files import digest
 from tiledfusion.jobs.batch.table import paths_by_row
-from tiledfusion.readers.opening import NoDelivery, files_in, list_acquisitions, read_text
+from tiledfusion.readers.opening import (
+    NoDelivery,
+    files_in,
+    items_in_folder,
+    list_acquisitions,
+    read_text,
+)
 from tiledfusion.readers.vendors import orders
 from tiledfusion.readers.vendors.delivery import is_archive
 from tiledfusion.readers.vendors.orders import Acquisition, ImageKind
+from tiledfusion.readers.vendors.stac.listing import ItemListing
 from tiledfusion.redaction import redacted
 from tiledfusion.storage.address import is_address
 
@@ -35,6 +42,13 @@ class ListedScene:
     title: str = ""
     problem: str = ""
     name: str = ""  # of its output, without the suffix
+    is_item: bool = False  # of STAC. Its title is then its id.
+
+    @property
+    def choice(self) -> int | str | None:
+        """What `--acquisition` is for it. An id still holds if a search's items move meanwhile."""
+        is_number = self.title.isdigit() and len(self.title) < 4
+        return self.title if self.is_item and not is_number else self.acquisition
 
     @property
     def shown_inputs(self) -> tuple[str, ...]:
@@ -73,6 +87,11 @@ def _is_sharpened(acquisition: Acquisition) -> bool:
     return acquisition.images[0].kind == ImageKind.SHARPENED
 
 
+def _item_of(acquisition: Acquisition) -> ItemListing | None:
+    first = acquisition.images[0]
+    return first if isinstance(first, ItemListing) else None
+
+
 class _Finder:
     def __init__(self, wanted: int | str | None, output_folder: str) -> None:
         self._wanted, self._output_folder = wanted, output_folder
@@ -81,6 +100,9 @@ class _Finder:
     def _of_order(self, order: str, kept: Sequence[Acquisition] | None = None) -> list[ListedScene]:
         """All of an order's acquisitions, or those that are `kept`."""
         found = self._acquisitions(order)
+        if _item_of(found[0]):
+            wanted = found if self._wanted is None else [orders.choose(found, self._wanted, order)]
+            return self._of_items(order, wanted)
         if self._wanted is not None:
             chosen = [orders.choose(found, self._wanted, order)]
         else:  # the vendor's own sharpened image is no failure beside a bundle
@@ -91,6 +113,31 @@ class _Finder:
             ListedScene((order,), found.index(item) + 1, item.title, item.problem)
             for item in chosen
         ]
+
+    def _of_items(self, source: str, found: Sequence[Acquisition]) -> list[ListedScene]:
+        """Each by its own file, so that no scene reads a whole folder or catalogue again."""
+        entries = []
+        for acquisition in found:
+            item = _item_of(acquisition)
+            file = _located(item.file) if item and item.file else source
+            entry = ListedScene((file,), None, acquisition.title, acquisition.problem, is_item=True)
+            if entry.choice is None and not entry.problem:  # its id would pass for a number
+                titles = [each.title for each in self._acquisitions(file)]
+                entry = replace(entry, acquisition=titles.index(entry.title) + 1)
+            entries.append(entry)
+        return entries
+
+    def _items_beside(self, folder: str, used: Sequence[str]) -> list[ListedScene]:
+        """Not those that lie in the folder of an order, or describe the files of one."""
+
+        def is_of_an_order(item: ItemListing | None) -> bool:
+            names = map(_located, filter(None, (item.path, item.place) if item else ()))
+            return any(_holds(order, name) for name in names for order in used)
+
+        found = items_in_folder(folder) if used else self._acquisitions(folder)
+        return self._of_items(
+            folder, [each for each in found if not is_of_an_order(_item_of(each))]
+        )
 
     def _or_problem(
         self, order: str, kept: Sequence[Acquisition] | None = None
@@ -113,6 +160,8 @@ class _Finder:
             found = self._acquisitions(folder)
         except NoDelivery:
             found = []
+        has_only_items = bool(found and _item_of(found[0]))
+        found = [] if has_only_items else found
         bundles = {_folder_of(item) for item in found if not _is_sharpened(item)}
         by_order: dict[str, list[Acquisition]] = {}
         for item in found:
@@ -120,11 +169,15 @@ class _Finder:
             if not (_is_sharpened(item) and posixpath.dirname(order) in bundles):
                 by_order.setdefault(order, []).append(item)
         entries = [entry for item in by_order.items() for entry in self._or_problem(*item)]
+        if has_only_items or (by_order and folder not in by_order):
+            entries += self._items_beside(folder, list(by_order))
         for archive in (name for name in files if is_archive(Path(name))):
             is_in_an_order = any(_holds(order, archive) for order in by_order)
-            if not (is_in_an_order and self._has_no_delivery(archive)):  # such as its shapefiles
+            if not (
+                (is_in_an_order or has_only_items) and self._has_no_delivery(archive)
+            ):  # such as its shapefiles
                 entries += self._or_problem(archive)
-        if entries and folder not in by_order:
+        if entries and folder not in by_order and not has_only_items:
             self._notice_other_folders(folder, files, entries)
         return entries
 
@@ -196,6 +249,8 @@ def _plain_name(entry: ListedScene) -> str:
     title = PurePosixPath(entry.title).name
     if title not in order:
         words.append(title)
+    if entry.is_item:
+        words = [entry.title if re.search(r"[^\W_]", entry.title) else "item"]
     name = re.sub(r"[^\w-]+", "_", "_".join(words)).strip("_-")[-_LONGEST_NAME:]
     return name.encode()[-_MOST_BYTES:].decode(errors="ignore")  # without half a character
 
@@ -207,7 +262,7 @@ def _named(entries: list[ListedScene]) -> list[ListedScene]:
     for entry in entries:
         name = _plain_name(entry)
         if uses[name.lower()] > 1:
-            name += f"_{digest([entry.shown_inputs, entry.acquisition])[:8]}"
+            name += f"_{digest([entry.shown_inputs, entry.choice])[:8]}"
         named.append(replace(entry, name=name))
     return named
 
@@ -229,7 +284,7 @@ def find_scenes(
         raise InputError(f"There is no scene in {', '.join(sources)}.")
     if len(entries) == 1 and entries[0].problem and entries[0].inputs[0] in sources:
         raise InputError(entries[0].problem)
-    unique = {(entry.shown_inputs, entry.acquisition or 0): entry for entry in entries}
+    unique = {(e.shown_inputs, e.title * e.is_item, e.acquisition or 0): e for e in entries}
     return _named([unique[key] for key in sorted(unique)])
 
 
@@ -239,8 +294,10 @@ def shard_of(entries: list[ListedScene], number: int, count: int) -> list[Listed
     Orders are dealt out in turn. So one that a shard cannot read moves no other order's scenes.
     """
     turns = {inputs: turn for turn, inputs in enumerate(dict.fromkeys(e.inputs for e in entries))}
-    return [
-        entry
-        for entry in entries
-        if (turns[entry.inputs] + (entry.acquisition or 1) - 1) % count == number - 1
-    ]
+    dealt, earlier = [], Counter[tuple[str, ...]]()
+    for entry in entries:
+        place = earlier[entry.inputs] if entry.is_item else (entry.acquisition or 1) - 1
+        earlier[entry.inputs] += 1
+        if (turns[entry.inputs] + place) % count == number - 1:
+            dealt.append(entry)
+    return dealt

@@ -6,7 +6,7 @@ import posixpath
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -20,6 +20,7 @@ from tiledfusion.storage.address import Address
 from tiledfusion.storage.retries import StoreError
 
 METADATA_LIMIT = 16 << 20  # bytes
+_DOCUMENT_LIMIT = 128 << 20  # bytes: some thousands of STAC items
 MAX_FOLDER_DEPTH = 6
 _TARS = (".tar", ".tar.gz", ".tgz")
 _ARCHIVE_ERRORS = (
@@ -147,6 +148,10 @@ class Delivery:
         with self._open(name) as file:
             return file.read(size)
 
+    def read_document(self, name: str, size: int) -> bytes:
+        """As `read`, for a file that a server may compose on request."""
+        return self.read(name, size)
+
     def gdal_path(self, name: str) -> str:
         if self._kind == "folder":
             return self._location(name)
@@ -198,14 +203,19 @@ class Member:
         """The whole file, or its first `size` bytes."""
         if (names := _files_read.get()) is not None:
             names.append(str(self))
+        return self._read_by(self.delivery.read, size, METADATA_LIMIT)
+
+    def read_document(self) -> bytes:
+        """The whole of a catalogue's file, which may be large and need not be a file at all."""
+        return self._read_by(self.delivery.read_document, _DOCUMENT_LIMIT + 1, _DOCUMENT_LIMIT)
+
+    def _read_by(self, reader: Callable[[str, int], bytes], size: int, limit: int) -> bytes:
         try:
-            content = self.delivery.read(self.name, size)
+            content = reader(self.name, size)
         except _ARCHIVE_ERRORS as error:
             raise InputError(f"Cannot read {self}: {error}.") from error
-        if len(content) > METADATA_LIMIT:
-            raise InputError(
-                f"{self} is too large: the limit for metadata is {METADATA_LIMIT >> 20} MiB."
-            )
+        if len(content) > limit:
+            raise InputError(f"{self} is too large: the limit for metadata is {limit >> 20} MiB.")
         return content
 
     def open_image(self) -> Source:

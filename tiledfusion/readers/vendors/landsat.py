@@ -17,6 +17,7 @@ from tiledfusion.scene.labelling.acquisition import (
     REFLECTANCE_UNIT,
     BandTerms,
     Facts,
+    Line,
     with_facts,
 )
 from tiledfusion.scene.labelling.bands import BandInfo
@@ -288,15 +289,31 @@ def _bands(scene: _Scene, names: dict[int, str]) -> list[BandInfo]:
     return bands
 
 
+def _reflectance_at_zenith(record: Record, band: int) -> Line | None:
+    scale = record.fields.number_or_none(f"REFLECTANCE_MULT_BAND_{band}")
+    offset = record.fields.number_or_none(f"REFLECTANCE_ADD_BAND_{band}")
+    return (scale, offset) if scale and offset is not None else None
+
+
+def level_1_terms(record: Record | None, satellite: int, name: str) -> BandTerms:
+    """What an MTL file and the published irradiances say of a band that was found elsewhere."""
+    numbers = {band: number for number, band in (_ETM if satellite == 7 else _OLI).items()}
+    terms = BandTerms()
+    if record and satellite >= 7 and name in numbers:
+        with understanding(record.file):
+            terms = BandTerms.as_labelled(_band(record, "L1", numbers[name], name)[0])
+        terms = replace(terms, reflectance_at_zenith=_reflectance_at_zenith(record, numbers[name]))
+    return replace(terms, solar_irradiance=_ETM_IRRADIANCES.get(name) if satellite == 7 else None)
+
+
 def _facts(scene: _Scene, record: Record, bands: dict[int, BandInfo]) -> Facts:
     """`bands` is by Landsat's band numbers."""
     fields, terms = record.fields, {}
     for band_number, band in bands.items():
-        scale = fields.number_or_none(f"REFLECTANCE_MULT_BAND_{band_number}")
-        offset = fields.number_or_none(f"REFLECTANCE_ADD_BAND_{band_number}")
         labelled = BandTerms.as_labelled(band)
-        if scene.level.startswith("L1") and scale and offset is not None:
-            labelled = replace(labelled, reflectance_at_zenith=(scale, offset))
+        if scene.level.startswith("L1"):
+            at_zenith = _reflectance_at_zenith(record, band_number)
+            labelled = replace(labelled, reflectance_at_zenith=at_zenith)
         terms[band.name or ""] = labelled
     roll = fields.number_or_none("ROLL_ANGLE")
     return Facts(

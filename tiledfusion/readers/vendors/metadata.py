@@ -209,8 +209,8 @@ def _read_text(member: Member) -> Record:
 
 
 @contextmanager
-def understanding(member: Member) -> Iterator[None]:
-    """Report a missing or malformed field with the file's name."""
+def understanding(member: object) -> Iterator[None]:
+    """Report a missing or malformed field with the name of the file, or of the part of it."""
     try:
         yield
     except InputError:

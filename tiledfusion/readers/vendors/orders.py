@@ -1,5 +1,6 @@
 """Pairs the images of an order into acquisitions."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from difflib import SequenceMatcher
@@ -11,6 +12,7 @@ from tiledfusion.readers.rasters.source import Source
 from tiledfusion.readers.vendors.delivery import noting_files_read
 
 _SAME_PASS = 3  # seconds; the views of a stereo order are ten or more apart
+_MOST_LISTED = 20  # acquisitions, in a message
 
 CONVERT_ADVICE = "To map or stretch it as it is, use `tiledfusion convert`."
 
@@ -36,6 +38,7 @@ class Listing:
     has_metadata: bool = True
     opener: Callable[[], Source] | None = None
     problem: str = ""  # why it has no opener
+    why_alone: str = ""  # the error for fusing it, should it have no partner
 
     def broken(self, problem: str) -> "Listing":
         return replace(self, opener=None, problem=problem)
@@ -86,7 +89,7 @@ def _distance(pan: Listing, ms: Listing) -> tuple[float, ...]:
         pan.part != ms.part,
         -len(shared_folders),
         _seconds_apart(pan, ms),
-        -SequenceMatcher(None, pan.path, ms.path, autojunk=False).ratio(),
+        -1 if pan.path == ms.path else -SequenceMatcher(None, pan.path, ms.path, False).ratio(),
     )
 
 
@@ -111,7 +114,7 @@ def _unpaired(image: Listing) -> Acquisition:
             f"{image.path} has no {lacking} of its time and part. Give the whole bundle. "
             f"{CONVERT_ADVICE}"
         )
-    return Acquisition(image.title, (image,), image.problem or problem)
+    return Acquisition(image.title, (image,), image.problem or image.why_alone or problem)
 
 
 def _rank(acquisition: Acquisition) -> tuple:
@@ -136,16 +139,18 @@ def acquisitions(listings: Sequence[Listing], are_named_singly: bool = False) ->
     pans = [listing for listing in listings if listing.kind == ImageKind.PAN]
     ms_images = [listing for listing in listings if listing.kind == ImageKind.MS]
     is_only_pair = len(pans) == len(ms_images) == 1
+    ms_by_family = defaultdict(list)  # a file of STAC items has thousands of families
+    for ms in ms_images:
+        ms_by_family[ms.family].append(ms)
     candidates = [
         (pan, ms)
         for pan in pans
-        for ms in ms_images
-        if (is_only_pair and are_named_singly)
-        or (
-            not _are_of_different_products(pan, ms)
-            and (is_only_pair or _seconds_apart(pan, ms) <= _SAME_PASS)
-        )
+        for ms in ms_by_family[pan.family]
+        if not _are_of_different_products(pan, ms)
+        and (is_only_pair or _seconds_apart(pan, ms) <= _SAME_PASS)
     ]
+    if is_only_pair and are_named_singly:
+        candidates = [(pans[0], ms_images[0])]
     found, taken = [], set[Listing]()
     for pan, ms in sorted(candidates, key=lambda pair: _distance(*pair)):
         if pan not in taken and ms not in taken:
@@ -201,13 +206,14 @@ def choose(
     elif wanted.isdigit() and len(wanted) < 4:
         chosen = list(found[int(wanted) - 1 : int(wanted)])
     else:
-        named = [item for item in found if wanted in item.title.lower()]
+        named = [item for item in found if item.title == acquisition]
+        named = named or [item for item in found if wanted in item.title.lower()]
         chosen = [item for item in named if not item.problem] or named[:1]
     if len(chosen) != 1:
         titles = "; ".join(
             f"{number}: {item.title}{', unusable' * bool(item.problem)}"
-            for number, item in enumerate(found, 1)
-        )
+            for number, item in enumerate(found[:_MOST_LISTED], 1)
+        ) + "; ..." * (len(found) > _MOST_LISTED)
         raise InputError(
             f"{where} has {len(found)} acquisition{'s' * (len(found) > 1)} ({titles}). Choose "
             "one with --acquisition N (acquisition=N in Python)." + for_all * (len(chosen) > 1)

@@ -1,9 +1,10 @@
 """The vendors whose deliveries can be opened."""
 
 from tiledfusion.readers.vendors import dimap, landsat, maxar
+from tiledfusion.readers.vendors.stac import listing as stac
 
 # A file that several claim belongs to the last of them.
-VENDORS = [dimap.VENDOR, maxar.VENDOR, landsat.VENDOR]
+VENDORS = [dimap.VENDOR, maxar.VENDOR, stac.VENDOR, landsat.VENDOR]
 
 
 def is_metadata(name: str) -> bool:

@@ -5,13 +5,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import IO
 
 from tiledfusion.errors import InputError
-from tiledfusion.readers.vendors.delivery import MAX_FOLDER_DEPTH, Delivery, is_archive
-from tiledfusion.storage.address import Address
+from tiledfusion.readers.vendors.delivery import MAX_FOLDER_DEPTH, Delivery, Member, is_archive
+from tiledfusion.storage.address import Address, is_address
 from tiledfusion.storage.cached_file import CachedFile
-from tiledfusion.storage.reading import Link, ObjectFacts, facts_of, names_under
+from tiledfusion.storage.reading import Link, ObjectFacts, facts_of, names_under, read_answer
 from tiledfusion.storage.retries import Denied, NotFound, StoreError
 
 
@@ -67,6 +68,11 @@ class RemoteDelivery(Delivery):
             self._facts[name] = facts_of(self._link_to(name))
         return CachedFile(self._link_to(name), self._facts[name])  # type: ignore[return-value]
 
+    def read_document(self, name: str, size: int) -> bytes:
+        if self.root.is_web and self.is_folder:
+            return read_answer(self._link_to(name), size)
+        return self.read(name, size)
+
     def _has_file(self, name: str) -> bool:
         with _naming(self.root / name):
             try:
@@ -93,3 +99,11 @@ class RemoteDelivery(Delivery):
         """Name a 403 or a 404 for the file that was given, before it passes for an absent part."""
         with _naming(self.link.address):
             self._open(self.link.address.name)
+
+
+def member_at(name: str) -> Member:
+    """A file in its folder, from its absolute path or its address. No request is made."""
+    if not is_address(name):
+        return Member(Delivery(Path(name).parent), Path(name).name)
+    link = Link.parse(name)
+    return Member(RemoteDelivery(link.address.parent, link), link.address.name)

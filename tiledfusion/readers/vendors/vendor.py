@@ -28,6 +28,8 @@ class Vendor:
     irradiances: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     # Levels whose reflectance has some of the air's light taken out, which their radiance restores.
     dehazed_levels: tuple[str, ...] = ()
+    # Whether its files may describe another vendor's delivery, in which they are then ignored.
+    yields_to_others: bool = False
 
 
 def file_by_file(

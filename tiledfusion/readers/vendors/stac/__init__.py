@@ -1,0 +1,1 @@
+"""STAC items, which can describe the files of any sensor."""
