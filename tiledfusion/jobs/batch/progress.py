@@ -30,5 +30,7 @@ class BatchProgress:
     def end(self, scene: SceneOutcome) -> None:
         if self._shown:
             verdict = f", verdict {scene.quality['verdict']}" if scene.quality else ""
-            console.log(f"{scene.name}: {scene.status} after {scene.seconds:.1f} s{verdict}")
+            # A skipped scene's seconds are those of the run that made it.
+            took = "" if scene.status == "skipped" else f" after {scene.seconds:.1f} s"
+            console.log(f"{scene.name}: {scene.status}{took}{verdict}")
         self.advance(scene.name, 1)
