@@ -81,6 +81,7 @@ def test_a_batch_logs_each_scene_and_prints_its_report(command, orders, tmp_path
     for name in (scene["name"] for scene in planned["scenes"]):
         assert re.findall(rf"^{DATED}{name}: (\w+)", result.err, re.M) == ["started", "done"]
     assert "\r" not in result.err and "2 done" in result.err
+    assert command(*arguments).err.count(": skipped, verdict ") == 2
 
 
 def test_a_comparison_logs_its_methods(command, files, tmp_path):
@@ -99,6 +100,17 @@ def test_json_is_the_record_of_a_run_and_of_its_failure(name, command, files, ou
     for wrong, words in (((), "exists"), (("--workers", "many"), "many")):
         failure = json.loads(command(*arguments, *wrong, status=2).out)
         assert words in failure["error"] and failure["exit_status"] == 2
+
+
+def test_a_doubtful_result_is_the_last_word(command, tmp_path, out):
+    pan, ms = scenes.counts(256)
+    mirrored = scenes.save_pair(tmp_path, pan, ms[:, :, ::-1])
+    arguments = ("fuse", *mirrored, "-o", out, "--method", "brovey", "--overwrite", "--json")
+    for loudness in ((), ("-q",), ("-v",)):
+        result = command(*arguments, *loudness)
+        quality = json.loads(result.out)["quality"]
+        assert "verdict: check" in result.err and result.err.endswith(f"{quality['reasons'][-1]}\n")
+    assert json.loads(command(*arguments, "--strict", status=1).out)["quality"] == quality
 
 
 def test_json_has_no_nan_and_no_credentials(capsys):

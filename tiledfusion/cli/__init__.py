@@ -17,6 +17,7 @@ import click
 from tiledfusion import __version__, console
 from tiledfusion.cli import batch, convert, evaluate, fuse, help_page, mosaic, reporting, tour
 from tiledfusion.errors import InputError, TiledFusionError, TiledFusionWarning, describe_failure
+from tiledfusion.jobs.steps.verdict import DoubtfulScene
 
 # dask supplies the threads, so that --workers is the number of cores in use.
 _THREAD_POOLS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
@@ -80,6 +81,7 @@ def _run(arguments: Sequence[str] | None, invocation: reporting.Invocation) -> t
             "Stopped. To continue, repeat the command with --resume, or a `batch` as it was.",
         )
     except (TiledFusionError, MemoryError) as error:
+        invocation.quality = error.quality if isinstance(error, DoubtfulScene) else None
         return 2 if isinstance(error, InputError) else 1, f"Error: {describe_failure(error)}"
     except Exception as error:
         if os.environ.get("TILEDFUSION_TRACEBACK"):
@@ -102,6 +104,6 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     if message:
         console.say(message)
         if invocation.owes_json:
-            reporting.print_failure(message, status)
+            reporting.print_failure(message, status, invocation.quality)
     reporting.flush_streams()
     sys.exit(status)

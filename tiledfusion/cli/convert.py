@@ -64,5 +64,4 @@ def convert(inputs: tuple[str, ...], prints_record: bool, **keywords: Any) -> No
     given = {key: keywords[key] for key in keywords if source_of(key) != ParameterSource.DEFAULT}
     with threads():
         record = job.convert(*inputs, **given)
-    if prints_record:
-        reporting.print_json(record.to_dict())
+    reporting.print_record(record, as_json=prints_record, is_quiet=keywords["quiet"])

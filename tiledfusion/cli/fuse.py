@@ -40,8 +40,7 @@ def fuse(inputs: tuple[str, ...], prints_record: bool, **keywords: Any) -> None:
 
     with threads():
         record = job.fuse_recorded(*inputs, **keywords)
-    if prints_record:
-        reporting.print_json(record.to_dict())
+    reporting.print_record(record, as_json=prints_record, is_quiet=keywords["quiet"])
 
 
 @click.command(

@@ -58,5 +58,4 @@ def mosaic(maps: tuple[str, ...], no_balance: bool, prints_record: bool, **keywo
 
     with threads():
         record = job.mosaic(*maps, balance=not no_balance, **keywords)
-    if prints_record:
-        reporting.print_json(record.to_dict())
+    reporting.print_record(record, as_json=prints_record, is_quiet=keywords["quiet"])

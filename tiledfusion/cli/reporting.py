@@ -6,12 +6,16 @@ import os
 import sys
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from tiledfusion import __version__
+from tiledfusion import __version__, console
+from tiledfusion.jobs.steps.verdict import Quality, verdict_lines
 from tiledfusion.redaction import redacted
+
+if TYPE_CHECKING:
+    from tiledfusion.jobs.steps.record import RunRecord
 
 FAILURE_VERSION = 1
 
@@ -21,6 +25,7 @@ class Invocation:
     """The contexts' `obj`: what `main` must know of a command that did not return."""
 
     owes_json: bool | None = None  # None until the command line or a file says
+    quality: Quality | None = None  # of a scene that --strict refused
 
 
 def _strict(value: Any) -> Any:
@@ -46,8 +51,16 @@ def print_json(record: dict[str, Any]) -> None:
     print_text(json.dumps(_strict(record), indent=2, allow_nan=False))
 
 
-def print_failure(message: str, status: int) -> None:
-    record = {"version": FAILURE_VERSION, "tiledfusion": __version__}
+def print_record(record: "RunRecord", *, as_json: bool, is_quiet: bool) -> None:
+    """A quiet run has not said that its result may be wrong, and nobody should miss that."""
+    if is_quiet and record.quality and record.quality["reasons"]:
+        console.say("\n".join(verdict_lines(record.quality)))
+    if as_json:
+        print_json(record.to_dict())
+
+
+def print_failure(message: str, status: int, quality: Quality | None) -> None:
+    record = {"version": FAILURE_VERSION, "tiledfusion": __version__, "quality": quality}
     with suppress(OSError):  # the status and standard error tell of the failure too
         print_json(record | {"error": message.removeprefix("Error: "), "exit_status": status})
 

@@ -290,10 +290,10 @@ class Run(ABC):
         # Only now is an existing output known to be this run's.
         self._check_verdict(f"{output.path} was there before --strict, and is kept.")
         seconds = time.monotonic() - started
-        if self.quality["reasons"] and not options.verbose:
-            self._report("\n".join(verdict_lines(self.quality)))
         if is_written:
             self._report(f"Wrote {output.path} in {seconds:.1f} s.")
+        if self.quality["reasons"]:
+            self._report("\n".join(verdict_lines(self.quality)))
         made = provenance_in(image.array.attrs.get(PROVENANCE))
         return RunRecord(
             output=output.path,
