@@ -86,10 +86,11 @@ def _content(scene: Mapping[str, Any], quality: Mapping[str, Any], figures: dict
         f"<div><dt>{_FIGURES[key].label}</dt><dd>{_FIGURES[key].form.format(value)}</dd></div>"
         for key, value in figures.items()
     )
-    reasons = quality.get("reasons") or []
+    error = scene.get("error") or ""  # with --strict, it repeats the reasons
+    reasons = [reason for reason in quality.get("reasons") or [] if reason not in error]
     notices = [notice for notice in scene.get("notices") or [] if notice not in reasons]
     parts = [
-        frame.note(scene["error"], "bad") if scene.get("error") else "",
+        frame.note(error, "bad") if error else "",
         *map(frame.note, reasons),
         f'<div class="pair">{pictures}</div>' if pictures else "",
         f'<dl class="figures">{numbers}</dl>' if numbers else "",
