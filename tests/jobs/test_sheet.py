@@ -44,7 +44,7 @@ def judged(name, reasons=(), cloud=None, **more):
         "valid_percent": 100,
         "saturated_percent": None,
         "cloud_percent": cloud,
-        "alignment": None,
+        "alignment": {"correction": {"east": 1, "north": 2}, "points": 9, "residual": 0.37},
     }
     return released(name, quality=quality, **more)
 
@@ -72,6 +72,8 @@ def test_shards_of_a_batch_share_a_sheet(command, tmp_path):
     command(*batch, "--shard", "1/2")
     assert [name.split("_")[1] for _, name in cards(folder)] == ["order0", "order1"]
     assert "have not reported" not in sheet(folder)
+    pictures = re.findall(r'<img [^>]*src="(.*?)"', sheet(folder))
+    assert len(set(pictures)) == 4 and all((folder / path).is_file() for path in pictures)
 
 
 def test_those_to_check_come_first_then_the_failed(tmp_path):
@@ -79,7 +81,14 @@ def test_those_to_check_come_first_then_the_failed(tmp_path):
     save(tmp_path, "batch-2-of-2.json", released("c", "failed"), judged("d", ["No band fits."]))
     write_sheet(tmp_path, (1, 2))
     assert cards(tmp_path) == [("check", "d"), ("failed", "c"), ("unjudged", "b"), ("ok", "a")]
-    assert all(text in sheet(tmp_path) for text in ("No band fits.", "No pan.", "5.0 px"))
+    assert all(text in sheet(tmp_path) for text in ("No band fits.", "No pan.", "5.0 px", "0.37 m"))
+
+
+def test_a_strict_failure_gives_its_reason_once(tmp_path):
+    scene = judged("a", ["No band fits."]) | {"status": "failed", "error": "Strict: No band fits."}
+    save(tmp_path, "batch.json", scene)
+    write_sheet(tmp_path, None)
+    assert cards(tmp_path) == [("failed", "a")] and sheet(tmp_path).count("No band fits.") == 1
 
 
 def test_reports_of_another_shard_count_only_fill_gaps(tmp_path):

@@ -35,6 +35,7 @@ _FIGURES = {
     "valid": _SceneFigure("Valid", "{:.0f}%", False),
     "saturated": _SceneFigure("Saturated", "{:.1f}%", True),
     "cloud": _SceneFigure("Cloud", "{:.0f}%", True),
+    "residual": _SceneFigure("Residual", "{:.2f} m", True),
     "seconds": _SceneFigure("Time", "{:.1f} s", True),
 }
 
@@ -47,7 +48,8 @@ def _figures(scene: Mapping[str, Any], quality: Mapping[str, Any]) -> dict[str, 
         "fit": max((band["fit"] for band in bands if band["fit"] is not None), default=None),
         "shift": max(shifts, default=None),
         **{key: quality.get(f"{key}_percent") for key in ("valid", "saturated", "cloud")},
-        "seconds": None if scene["status"] == "skipped" else scene.get("seconds"),
+        "residual": (quality.get("alignment") or {}).get("residual"),
+        "seconds": None if scene["status"] == "failed" else scene.get("seconds"),
     }
     return {key: float(value) for key, value in figures.items() if value is not None}
 
