@@ -379,3 +379,10 @@ def test_a_batch_leaves_out_our_outputs_and_the_items_of_orders(tmp_path):
     saved(folder / "other" / "ours.stac.json", ours)
     assert names_in_batch(folder) == sorted([*names, "other"])
     assert tf.open_scene(folder / "order")[1].identical(before)
+
+
+def test_no_output_replaces_a_file_of_items(path, command):
+    saved(path, collection(item()))
+    page = path.with_name("page.html")
+    command("compare", path, "-o", page, "--table", path, "--overwrite", status=2)
+    assert json.loads(path.read_text()) == collection(item())

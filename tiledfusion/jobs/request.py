@@ -21,7 +21,6 @@ from tiledfusion.jobs.settings.options import Options
 from tiledfusion.methods.base import Method
 from tiledfusion.picture.stretch import picture_bands
 from tiledfusion.readers.opening import open_scene
-from tiledfusion.readers.vendors.stac.documents import is_stac_name
 from tiledfusion.readers.vendors.stac.listing import as_json
 from tiledfusion.scene.labelling.bands import find_bands
 from tiledfusion.scene.pair import Scene
@@ -105,9 +104,7 @@ class Request:
     @property
     def files(self) -> list[str]:
         saved = [str(self.calibration_file)] if self.calibration_file else []
-        # Whether a STAC file counts is for its reader to say: one of many items may grow.
-        named = [name for name in self.inputs if not is_stac_name(name)]
-        return [*named, *saved, *self.whole.pan.files, *self.whole.ms.files]
+        return [*self.inputs, *saved, *self.whole.pan.files, *self.whole.ms.files]
 
     @cached_property
     def region(self) -> Window:
