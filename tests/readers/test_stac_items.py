@@ -386,3 +386,18 @@ def test_no_output_replaces_a_file_of_items(path, command):
     page = path.with_name("page.html")
     command("compare", path, "-o", page, "--table", path, "--overwrite", status=2)
     assert json.loads(path.read_text()) == collection(item())
+
+
+def test_its_id_date_and_cloud_reach_the_record_and_the_outputs_item(path, command, out):
+    content = scaled(scale=0.1, unit=RADIANCE)
+    content["properties"]["eo:cloud_cover"] = 12.5
+    flags = ("--method", "cubic", *scenes.KNOWN_FLAGS, "--stac", "--json", "--units", "reflectance")
+    record = json.loads(command("fuse", saved(path, content), "-o", out, *flags).out)
+    assert record["quality"]["cloud_percent"] == 12.5
+    written = out.with_suffix(".stac.json")
+    properties = json.loads(written.read_text())["properties"]
+    assert properties["tiledfusion:sources"] == [content["id"]]
+    assert properties["datetime"] == "2024-07-05T10:00:00Z"
+    counts = tf.to_units(written, "counts")
+    np.testing.assert_array_equal(counts, tf.to_units(out, "counts"))
+    assert names_in_batch(path.parent) == ["11_0313_1030"]

@@ -17,7 +17,7 @@ from tiledfusion.mapping.ground.frames import Frame
 from tiledfusion.radiometry.lines import Radiometry
 from tiledfusion.redaction import redacted
 from tiledfusion.scene.labelling.acquisition import PICTURE_LEVEL, Facts, facts_of
-from tiledfusion.scene.raster import Raster
+from tiledfusion.scene.raster import PRODUCT_ID, Raster
 from tiledfusion.writers import stac_files
 from tiledfusion.writers.workspace.image import Description
 from tiledfusion.writers.workspace.store import Location
@@ -69,6 +69,8 @@ def _as_text(time: datetime) -> str:
 
 def _id_of(source: Raster) -> str:
     """The product's, or else the file's name. No folder, host or query is told."""
+    if stated := source.array.encoding.get(PRODUCT_ID):
+        return stated
     path = redacted(str(source.array.encoding.get("source", "")))
     around = _AROUND_ID.get(facts_of(source.array).family, "")
     return re.sub(around, "", PurePosixPath(path).stem, flags=re.I)

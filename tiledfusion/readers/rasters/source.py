@@ -40,7 +40,13 @@ from tiledfusion.scene.georeferencing import with_band_models, with_grid
 from tiledfusion.scene.labelling.bands import RGB, BandInfo, band_coordinates, encoded_tags
 from tiledfusion.scene.labelling.value_labels import STORED_DTYPE, STORED_NODATA, vouched_for
 from tiledfusion.scene.limits import check_size
-from tiledfusion.scene.raster import CLOUD_PERCENT, FILE_PROVENANCE, PROVENANCE, SOURCE_FILES
+from tiledfusion.scene.raster import (
+    CLOUD_PERCENT,
+    FILE_PROVENANCE,
+    PRODUCT_ID,
+    PROVENANCE,
+    SOURCE_FILES,
+)
 
 # Encoding keys, for resuming a run of the first release.
 FIRST_NAMES = "tiledfusion_first_names"  # from the array's dask name to the one that it had there
@@ -70,6 +76,7 @@ class Source:
     is_read_differently: bool = False  # the first release may have seen other masks or places
     provenance: str = ""  # of a file that we wrote
     cloud_percent: float | None = None  # vendors write a negative number for unknown
+    product_id: str = ""  # if the label does not give it
 
     def with_nodata(self, nodata: float | None) -> "Source":
         if nodata is None:
@@ -105,6 +112,8 @@ class Source:
         array.encoding.update({"source": self.label, SOURCE_FILES: list(self.files)})
         if self.provenance:
             array.encoding[FILE_PROVENANCE] = self.provenance
+        if self.product_id:
+            array.encoding[PRODUCT_ID] = self.product_id
         if self.cloud_percent is not None and 0 <= self.cloud_percent <= 100:
             array.encoding[CLOUD_PERCENT] = round(self.cloud_percent, 2)
         # The first release saw no change in a remote, archived or nested file.

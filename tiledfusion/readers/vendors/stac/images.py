@@ -32,6 +32,7 @@ _ANGLES = {
     "incidence": "view:incidence_angle",
     "view_azimuth": "view:azimuth",
 }
+_CLOUD_KEYS = ("eo:cloud_cover", "tile:clouds_percent")  # the second is Maxar's
 _LANDSAT_NAMES = {"nir08": "nir", "swir16": "swir1", "swir22": "swir2"}
 
 
@@ -192,6 +193,8 @@ def _beside_the_bands(asset: Asset) -> str:
 
 def open_assets(assets: Sequence[Asset], is_pan: bool) -> Source:
     item, sources, described, dtypes = assets[0].item, [], [], []
+    if item.is_our_output:  # whose file says more than its item can
+        return _file_of(assets[0])
     satellite = landsat_number(item)
     for asset in assets:
         source = _file_of(asset)
@@ -212,7 +215,7 @@ def open_assets(assets: Sequence[Asset], is_pan: bool) -> Source:
         with understanding(asset):
             irradiance = values.number_in(band, "solar_illumination")
         terms[name] = values.terms_of(info, dtype, irradiance, "reflectance" in asset.roles)
-    if satellite and not level_of(item).startswith("L2") and not item.is_our_output:
+    if satellite and not level_of(item).startswith("L2"):
         mtl = _mtl_of(item, not all(t.radiance and t.solar_irradiance for t in terms.values()))
         for name, own in terms.items():
             in_mtl = landsat.level_1_terms(mtl, satellite, _LANDSAT_NAMES.get(name, name))
@@ -228,8 +231,11 @@ def open_assets(assets: Sequence[Asset], is_pan: bool) -> Source:
         )
         for name, info in zip(names, image.bands, strict=True)
     ]
-    with understanding(assets[0]):
+    with understanding(item.label):
         facts = replace(_facts(assets[0]), bands=terms)
+        clouds = [values.number_in(item.properties, key) for key in _CLOUD_KEYS]
+    cloud_percent = next((percent for percent in clouds if percent is not None), None)
+    image = replace(image, cloud_percent=cloud_percent, product_id=item.id)
     # A file of many items may grow, and a server's answer vary. Their labels tell of a change.
     own_file = [str(item.file)] if item.is_alone and Path(str(item.file)).is_file() else []
     return replace(image, bands=with_facts(labelled, facts), files=(*image.files, *own_file))
