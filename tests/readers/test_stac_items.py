@@ -201,6 +201,10 @@ def test_landsat_has_an_asset_a_band_and_gains_that_lack_the_sun(form, tmp_path)
     expected = ((ms + 6000) * 2e-5 - 0.1) / 0.5
     np.testing.assert_allclose(reflectance(content), expected, rtol=1e-5)
     np.testing.assert_allclose(reflectance(tmp_path), expected, rtol=1e-5)
+    assert set(tf.open_scene(content)[1].saturation.values) == {65535}
+    if form.get("gains") == "REFLECTANCE":
+        unnamed = {**content, "properties": {**content["properties"], "platform": None}}
+        np.testing.assert_allclose(reflectance(unnamed), expected, rtol=1e-5)
     del content["assets"]["pan"]
     content["properties"]["landsat:correction"] = "L2SP"
     with pytest.raises(InputError, match="is of Level 2, which has no pan"):

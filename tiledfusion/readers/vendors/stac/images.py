@@ -8,6 +8,8 @@ from datetime import datetime
 from pathlib import Path
 from urllib.parse import unquote
 
+import numpy as np
+
 from tiledfusion.errors import InputError, notify
 from tiledfusion.readers.gdal_io.names import is_named_vrt
 from tiledfusion.readers.rasters.source import Source, open_file, open_tile, stack
@@ -160,7 +162,7 @@ def _facts(asset: Asset) -> Facts:
     )
 
 
-def _mtl_of(item: Item, is_needed: bool) -> Record | None:
+def _mtl_of(item: Item, is_pan: bool) -> Record | None:
     """USGS's own items have no gains, and link to the file that has."""
     listed = [
         asset
@@ -168,14 +170,14 @@ def _mtl_of(item: Item, is_needed: bool) -> Record | None:
         if any(redacted(href).lower().endswith(landsat.VENDOR.suffixes) for href in asset.hrefs[:1])
     ]
     failure = None
-    for asset in sorted(listed, key=lambda asset: asset.key) if is_needed else ():
+    for asset in sorted(listed, key=lambda asset: asset.key):
         try:
             if item.file and item.is_archived:
                 return read_record(_in_archive(asset, item.file))
             return read_record(member_at(_beside_the_bands(asset)))
         except InputError as error:
             failure = failure or error
-    if failure:
+    if failure and not is_pan:  # whose gains reach no fusion's output
         notify(f"{failure} So --units has only the gains that the item itself gives.")
     return None
 
@@ -196,6 +198,7 @@ def open_assets(assets: Sequence[Asset], is_pan: bool) -> Source:
     if item.is_our_output:  # whose file says more than its item can
         return _file_of(assets[0])
     satellite = landsat_number(item)
+    is_level_1 = satellite is not None and not level_of(item).startswith("L2")
     for asset in assets:
         source = _file_of(asset)
         bands = _described_bands(asset, source)
@@ -204,6 +207,9 @@ def open_assets(assets: Sequence[Asset], is_pan: bool) -> Source:
         with understanding(asset):
             source = _with_nodata(source, [values.nodata_in(band) for band in bands])
             stated = tuple(map(values.as_stated, bands, source.bands))
+        if is_level_1 and source.dtype.kind == "u":  # USGS clips at the top of the type
+            top = float(np.iinfo(source.dtype).max)
+            stated = tuple(replace(band, saturation=top) for band in stated)
         sources.append(replace(source, bands=stated))
         described += [(asset, band) for band in bands]
         dtypes += [source.dtype] * len(bands)
@@ -215,8 +221,9 @@ def open_assets(assets: Sequence[Asset], is_pan: bool) -> Source:
         with understanding(asset):
             irradiance = values.number_in(band, "solar_illumination")
         terms[name] = values.terms_of(info, dtype, irradiance, "reflectance" in asset.roles)
-    if satellite and not level_of(item).startswith("L2"):
-        mtl = _mtl_of(item, not all(t.radiance and t.solar_irradiance for t in terms.values()))
+    if satellite and is_level_1:
+        is_complete = all(own.radiance and own.solar_irradiance for own in terms.values())
+        mtl = None if is_complete else _mtl_of(item, is_pan)
         for name, own in terms.items():
             in_mtl = landsat.level_1_terms(mtl, satellite, _LANDSAT_NAMES.get(name, name))
             terms[name] = values.of_landsat_level_1(own, satellite, in_mtl)

@@ -87,6 +87,8 @@ def terms_of(
     if factor := _radiance_factor(band.unit):
         line = band.scale * factor, band.offset * factor
         return replace(terms, delivered=line, radiance=line)
+    if _agree(line, _OLI_AT_ZENITH):  # whatever the item calls it, and its satellite
+        return replace(terms, reflectance_at_zenith=line)
     is_float = dtype.kind == "f"
     if _REFLECTANCE.fullmatch(band.unit) and (is_float or line != _UNSCALED):
         return replace(terms, reflectance=line)
@@ -106,9 +108,10 @@ def of_landsat_level_1(terms: BandTerms, satellite: int, in_mtl: BandTerms) -> B
     line, irradiance = terms.delivered, terms.solar_irradiance
     if line == _UNSCALED and not (terms.radiance or terms.reflectance) and in_mtl.radiance:
         return replace(in_mtl, solar_irradiance=irradiance or in_mtl.solar_irradiance)
-    if _agree(line, in_mtl.reflectance_at_zenith) or _agree(line, _OLI_AT_ZENITH):
-        radiance = in_mtl.radiance if _agree(line, in_mtl.reflectance_at_zenith) else None
-        return BandTerms(line, radiance, reflectance_at_zenith=line, solar_irradiance=irradiance)
+    if _agree(line, in_mtl.reflectance_at_zenith):
+        return replace(
+            terms, radiance=in_mtl.radiance, reflectance=None, reflectance_at_zenith=line
+        )
     if _agree(line, in_mtl.radiance):
         terms = replace(terms, radiance=line, reflectance=None)
         if not irradiance:
