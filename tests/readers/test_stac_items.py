@@ -235,6 +235,7 @@ def test_montana_as_an_item_gives_the_reflectance_of_its_folder(scene, form):
         ({"pan_analytic": None, "ms_analytic": None}, "already sharpened"),
         ({"ms_analytic": {"href": "ms.tif", "eo:common_name": "red"}}, "lists 1 band, and its"),
         ({"ms_analytic": {"href": "gone.tif"}}, "'ms_analytic' .* does not exist"),
+        ({"swir16": {"href": "pan.tif"}}, "assets ms_analytic, swir16 of .* are not one MS"),
         ({"ms_analytic": {"roles": ["data"]}}, "has no href"),
         ({"ms_analytic": {"href": "ms.tif", "raster:scale": "0,1"}}, "scale is '0,1', not a"),
         ({"ms_analytic": {"bands": [{}], "eo:bands": [{}, {}]}}, "2 eo:bands and 1 bands"),
@@ -405,3 +406,26 @@ def test_its_id_date_and_cloud_reach_the_record_and_the_outputs_item(path, comma
     counts = tf.to_units(written, "counts")
     np.testing.assert_array_equal(counts, tf.to_units(out, "counts"))
     assert names_in_batch(path.parent) == ["11_0313_1030"]
+
+
+def test_no_band_is_lost_for_its_key_and_their_order_is_not_that_of_the_keys(path, counts):
+    red = {"roles": ["data"], "eo:common_name": "red"}
+    fields = {"nir2": {}, "red_cloud_optimized": red, "nir1": {}, "blue": {}}
+    assets = {"pan": {"href": "pan.tif"}, "slope": {"href": "pan.tif", "roles": ["data"]}}
+    for (key, more), band in zip(fields.items(), counts.astype("uint16"), strict=True):
+        assets[key] = {
+            "href": scenes.save(path.with_name(f"{key}.tif"), band[None], 4).name,
+            **more,
+        }
+    ms = tf.open_scene(saved(path, item() | {"assets": assets}))[1]
+    assert list(ms.band.values) == ["blue", "red", "nir1", "nir2"]
+    assert np.array_equal(ms, counts[[3, 1, 2, 0]])
+
+
+def test_items_in_a_bucket_are_a_batch(bucket, path, counts):
+    saved(path, item("one"))
+    (entry,) = find_scenes([bucket.upload(path.parent, "a b/scene")], None, "/elsewhere")
+    assert entry.name == "one" and np.array_equal(tf.open_scene(*entry.inputs)[1], counts)
+    climbing = json.dumps(item(href=f"../../../..{path.with_name('ms.tif')}")).encode()
+    with pytest.raises(InputError, match="cannot lead to local files"):
+        tf.open_scene(bucket.put("a b/scene/climbing.json", climbing))

@@ -16,6 +16,9 @@ COMMON_NAMES = (
     *("rededge", "rededge071", "rededge075", "rededge078"),
     *("nir", "nir08", "nir09", "swir16", "swir22"),
 )
+_LIKE_A_BAND = re.compile(
+    rf"(b|band|swir|deep.?blue|red.?edge|{'|'.join(COMMON_NAMES)})[ _-]?\d*a?", re.I
+)
 _NOT_OF_THE_GROUND = re.compile(r"cirrus|lwir|mwir|tir|thermal")
 _LONGEST_REFLECTED = 3  # micrometres
 _PAN_NAMES = {"pan", "panchromatic", "p", "band_p"}
@@ -40,6 +43,10 @@ def _unprefixed(fields: Json) -> dict[str, Any]:
         for key, value in fields.items()
         if value not in (None, "")
     }
+
+
+def _words_in(*texts: str) -> set[str]:
+    return set(re.findall(r"[a-z0-9]+", " ".join(texts).lower()))
 
 
 def _text(band: Json, key: str) -> str:
@@ -76,7 +83,7 @@ class Asset:
 
     @property
     def words(self) -> set[str]:
-        return set(re.findall(r"[a-z0-9]+", " ".join([self.key.lower(), *self.roles])))
+        return _words_in(self.key, *self.roles)
 
     def common_name(self, band: Json) -> str:
         """As stated, or else the band's name or a lone band's key, if that is a common name."""
@@ -101,7 +108,9 @@ class Asset:
 
     @property
     def is_image(self) -> bool:
-        if self.words & _ANCILLARY_WORDS or ("overview" in self.words and "data" not in self.roles):
+        states_its_light = any("common_name" in band for band in (*self.bands, self.defaults))
+        words = _words_in(*self.roles) if states_its_light and "data" in self.roles else self.words
+        if words & _ANCILLARY_WORDS or ("overview" in words and "data" not in self.roles):
             return False
         media_type = str(self.fields.get("type") or "").lower()
         if media_type and "octet-stream" not in media_type:
@@ -134,7 +143,7 @@ class Asset:
             or self.wavelength
             or self.words & _MS_WORDS
             or self.fields.get("eo:bands")
-            or any(re.fullmatch(r"b(and)?_?\d+", _text(b, "name"), re.I) for b in self.bands)
+            or any(map(_LIKE_A_BAND.fullmatch, [self.key, *(_text(b, "name") for b in self.bands)]))
         )
 
 
@@ -207,12 +216,13 @@ def _by_wavelength(assets: list[Asset]) -> list[Asset]:
 def _check_is_one_ms(assets: list[Asset]) -> None:
     owners: dict[tuple, Asset] = {}
     for asset in assets:
+        key = asset.key if _LIKE_A_BAND.fullmatch(asset.key) else ""
         is_told_apart = any(asset.common_names) or any(band.get("name") for band in asset.bands)
-        rivals = assets if not (is_told_apart or asset.wavelength) else [asset]
+        rivals = [asset] if is_told_apart or asset.wavelength or key else assets
         for band in asset.bands or [asset.defaults]:
             # Several bands may be rededge, each with a name of its own.
             common = asset.common_name(band)
-            name = _text(band, "name") if common in ("", "rededge") else ""
+            name = (_text(band, "name") or key) if common in ("", "rededge") else ""
             known_as = (common, name.lower(), "" if common or name else asset.wavelength)
             if owners.setdefault(known_as, asset) is not asset:
                 rivals = [owners[known_as], asset]

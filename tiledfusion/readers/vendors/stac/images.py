@@ -18,7 +18,7 @@ from tiledfusion.readers.vendors.delivery import Member
 from tiledfusion.readers.vendors.metadata import Record, read_record, time_or_none, understanding
 from tiledfusion.readers.vendors.remote_delivery import member_at
 from tiledfusion.readers.vendors.stac import values
-from tiledfusion.readers.vendors.stac.assets import Asset, assets_of
+from tiledfusion.readers.vendors.stac.assets import Asset, assets_of, keys_of
 from tiledfusion.readers.vendors.stac.documents import Item, Json
 from tiledfusion.redaction import redacted
 from tiledfusion.scene.labelling.acquisition import Facts, with_facts
@@ -213,7 +213,13 @@ def open_assets(assets: Sequence[Asset], is_pan: bool) -> Source:
         sources.append(replace(source, bands=stated))
         described += [(asset, band) for band in bands]
         dtypes += [source.dtype] * len(bands)
-    image = stack(sources)
+    try:
+        image = stack(sources)
+    except InputError as error:
+        raise InputError(
+            f"The assets {keys_of(assets)} of {item.label} are not one MS: remove those that do "
+            f"not belong from the item. {error}"
+        ) from None
     names = ["pan"] if is_pan and len(described) == 1 else _names(described, image.bands)
 
     terms = {}
