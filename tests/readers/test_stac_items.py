@@ -429,3 +429,10 @@ def test_items_in_a_bucket_are_a_batch(bucket, path, counts):
     climbing = json.dumps(item(href=f"../../../..{path.with_name('ms.tif')}")).encode()
     with pytest.raises(InputError, match="cannot lead to local files"):
         tf.open_scene(bucket.put("a b/scene/climbing.json", climbing))
+
+
+def test_a_batch_says_once_that_a_search_has_more_pages(path, command, tmp_path):
+    page = collection(item("a"), item("b")) | {"links": [{"rel": "next", "href": "more.json"}]}
+    flags = ("--method", "cubic", *scenes.KNOWN_FLAGS)
+    log = command("batch", saved(path, page), "-o", tmp_path / "fused", *flags).err
+    assert log.count("is one page of a search") == 1

@@ -80,8 +80,7 @@ def open_scene(
         found = orders.acquisitions(stac.list_given(item))
         pan, ms = orders.choose(found, acquisition, "The collection", for_all="").open()
     elif names and all(map(_is_product, names)):
-        chosen = orders.choose(list_acquisitions(*names), acquisition, " with ".join(names))
-        pan, ms = chosen.open()
+        pan, ms = _chosen(names, acquisition).open()
     elif len(names) < 2:
         if names and len(open_file(names[0]).bands) > 1:
             raise InputError(
@@ -98,6 +97,15 @@ def open_scene(
     ms_array = with_band_names(ms_array, band_names, f"MS ({ms.label})")
     # The pan may be seconds apart from the MS, but cubes of the two must have the same dates.
     return with_readable_facts(pan_array, taken_as=ms_array), with_readable_facts(ms_array)
+
+
+def _chosen(names: list[str], acquisition: int | str | None) -> Acquisition:
+    may_be_id = isinstance(acquisition, str) and not orders.is_number(acquisition)
+    if may_be_id and len(names) == 1 and is_stac_name(names[0]):
+        file = _located(names[0])
+        if isinstance(file, Member) and (images := stac.list_by_id(file, str(acquisition))):
+            return orders.acquisitions(images)[0]
+    return orders.choose(list_acquisitions(*names), acquisition, " with ".join(names))
 
 
 def list_acquisitions(*paths: str | os.PathLike) -> list[Acquisition]:

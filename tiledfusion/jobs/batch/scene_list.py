@@ -47,8 +47,7 @@ class ListedScene:
     @property
     def choice(self) -> int | str | None:
         """What `--acquisition` is for it. An id still holds if a search's items move meanwhile."""
-        is_number = self.title.isdigit() and len(self.title) < 4
-        return self.title if self.is_item and not is_number else self.acquisition
+        return self.title if self.is_item and not orders.is_number(self.title) else self.acquisition
 
     @property
     def shown_inputs(self) -> tuple[str, ...]:

@@ -193,6 +193,11 @@ def lone_image(
     return choose(lone, acquisition, where, for_all="").images[0]
 
 
+def is_number(acquisition: int | str) -> bool:
+    """Longer digits are part of a name, such as its date."""
+    return str(acquisition).isdigit() and len(str(acquisition)) < 4
+
+
 def choose(
     found: Sequence[Acquisition],
     acquisition: int | str | None,
@@ -203,7 +208,7 @@ def choose(
     wanted = str(acquisition).lower()
     if acquisition in (None, ""):
         chosen = _default(found)
-    elif wanted.isdigit() and len(wanted) < 4:
+    elif is_number(wanted):
         chosen = list(found[int(wanted) - 1 : int(wanted)])
     else:
         named = [item for item in found if item.title == acquisition]

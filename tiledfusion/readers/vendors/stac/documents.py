@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from tiledfusion.errors import InputError, notify
+from tiledfusion.errors import InputError
 from tiledfusion.readers.vendors.delivery import Member
 from tiledfusion.readers.vendors.metadata import decode
 from tiledfusion.readers.vendors.remote_delivery import RemoteDelivery, member_at
@@ -58,6 +58,7 @@ class Item:
     file: Member | None  # None if it was given in Python
     is_alone: bool  # in its file
     problem: str = ""  # why it could not be read
+    has_later_pages: bool = False  # of the search that found it
 
     @property
     def id(self) -> str:
@@ -142,11 +143,10 @@ def items_among(documents: list[Any], file: Member | None) -> list[Item]:
         entries += listed if isinstance(listed, list) else [listed]
     if not any(map(_is_item, entries)):
         return []
-    if any(isinstance(each, Mapping) and _links(each, "next") for each in documents):
-        notify(f"{file or 'The collection'} is one page of a search. Later pages are not read.")
+    goes_on = isinstance(documents[-1], Mapping) and bool(_links(documents[-1], "next"))
     is_alone = len(documents) == 1 and entries[0] is documents[0]
     return [
-        Item(entry, file, is_alone)
+        Item(entry, file, is_alone, has_later_pages=goes_on and not is_alone)
         if _is_item(entry)
         else Item({"id": f"entry-{n}"}, file, False, f"Entry {n} of {file} is no STAC item.")
         for n, entry in enumerate(entries, 1)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from tiledfusion.errors import InputError
+from tiledfusion.errors import InputError, notify
 from tiledfusion.files import digest
 from tiledfusion.readers.vendors.delivery import Member
 from tiledfusion.readers.vendors.orders import CONVERT_ADVICE, ImageKind, Listing
@@ -96,6 +96,8 @@ def _mark(item: Item, listings: Sequence[ItemListing]) -> str:
 
 def _listings(items: Sequence[Item]) -> list[Listing]:
     """An item that is there twice is listed once. Others of one id, in one file, are told apart."""
+    for file in {item.file or "The collection" for item in items if item.has_later_pages}:
+        notify(f"{file} is one page of a search. Later pages are not read.")
     unique: dict[tuple[str, str], list[ItemListing]] = {}
     for item in sorted(items, key=lambda item: not item.is_alone):
         listings = _listed(item)
@@ -117,6 +119,12 @@ def list_found(files: Sequence[Member]) -> list[Listing]:
     candidates = (file for file in files if documents.is_stac_name(file.name))
     items = [item for file in candidates for item in documents.items_if_any(file)]
     return _listings([item for item in items if not item.is_our_output])
+
+
+def list_by_id(file: Member, wanted: str) -> list[Listing]:
+    """One item's images, or none. Each scene of a batch is spared listing all the others."""
+    items = [item for item in documents.read_items(file) if item.id == wanted]
+    return list(_listed(items[0])) if len(items) == 1 else []
 
 
 def as_json(given: Any) -> Mapping[str, Any] | None:
