@@ -5,7 +5,6 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import datetime
-from pathlib import Path
 from urllib.parse import unquote
 
 import numpy as np
@@ -21,7 +20,7 @@ from tiledfusion.readers.vendors.stac import values
 from tiledfusion.readers.vendors.stac.assets import Asset, assets_of, keys_of
 from tiledfusion.readers.vendors.stac.documents import Item, Json
 from tiledfusion.redaction import redacted
-from tiledfusion.scene.labelling.acquisition import Facts, with_facts
+from tiledfusion.scene.labelling.acquisition import BandTerms, Facts, with_facts
 from tiledfusion.scene.labelling.bands import BandInfo
 from tiledfusion.storage.address import is_address
 
@@ -137,7 +136,10 @@ def _names(described: Sequence[tuple[Asset, Json]], in_files: Sequence[BandInfo]
     names: list[str] = []
     for number, own in enumerate(choices, 1):
         others = {name.lower() for each in choices if each is not own for name in each}
-        names.append(next((n for n in own if n and n.lower() not in others), str(number)))
+        usable = (
+            name for name in own if name and not name.isdigit() and name.lower() not in others
+        )
+        names.append(next(usable, str(number)))
     return names
 
 
@@ -174,7 +176,7 @@ def _mtl_of(item: Item, is_pan: bool) -> Record | None:
         try:
             if item.file and item.is_archived:
                 return read_record(_in_archive(asset, item.file))
-            return read_record(member_at(_beside_the_bands(asset)))
+            return read_record(member_at(_readable_place(asset)))
         except InputError as error:
             failure = failure or error
     if failure and not is_pan:  # whose gains reach no fusion's output
@@ -182,7 +184,7 @@ def _mtl_of(item: Item, is_pan: bool) -> Record | None:
     return None
 
 
-def _beside_the_bands(asset: Asset) -> str:
+def _readable_place(asset: Asset) -> str:
     *likelier, last = places_of(asset)
     for place in likelier:
         try:
@@ -193,62 +195,89 @@ def _beside_the_bands(asset: Asset) -> str:
     return last
 
 
-def open_assets(assets: Sequence[Asset], is_pan: bool) -> Source:
-    item, sources, described, dtypes = assets[0].item, [], [], []
-    if item.is_our_output:  # whose file says more than its item can
-        return _file_of(assets[0])
-    satellite = landsat_number(item)
-    is_level_1 = satellite is not None and not level_of(item).startswith("L2")
-    for asset in assets:
-        source = _file_of(asset)
-        bands = _described_bands(asset, source)
-        if satellite and source.pieces[0].nodata is None:
-            source = source.with_nodata(0)  # older files do not declare it
-        with understanding(asset):
-            source = _with_nodata(source, [values.nodata_in(band) for band in bands])
-            stated = tuple(map(values.as_stated, bands, source.bands))
-        if is_level_1 and source.dtype.kind == "u":  # USGS clips at the top of the type
-            top = float(np.iinfo(source.dtype).max)
-            stated = tuple(replace(band, saturation=top) for band in stated)
-        sources.append(replace(source, bands=stated))
-        described += [(asset, band) for band in bands]
-        dtypes += [source.dtype] * len(bands)
+def _is_landsat_level_1(item: Item) -> bool:
+    return landsat_number(item) is not None and not level_of(item).startswith("L2")
+
+
+def _opened(asset: Asset) -> tuple[Source, list[Json]]:
+    """With the nodata, scales and units that the item states; and what it says of each band."""
+    source = _file_of(asset)
+    bands = _described_bands(asset, source)
+    if landsat_number(asset.item) and source.pieces[0].nodata is None:
+        source = source.with_nodata(0)  # older files do not declare it
+    with understanding(asset):
+        source = _with_nodata(source, [values.nodata_in(band) for band in bands])
+        stated = tuple(map(values.as_stated, bands, source.bands))
+    if _is_landsat_level_1(asset.item) and source.dtype.kind == "u":
+        top = float(np.iinfo(source.dtype).max)  # where USGS clips
+        stated = tuple(replace(band, saturation=top) for band in stated)
+    return replace(source, bands=stated), bands
+
+
+def _stacked(sources: Sequence[Source], assets: Sequence[Asset]) -> Source:
     try:
-        image = stack(sources)
+        return stack(sources)
     except InputError as error:
         raise InputError(
-            f"The assets {keys_of(assets)} of {item.label} are not one MS: remove those that do "
-            f"not belong from the item. {error}"
+            f"The assets {keys_of(assets)} of {assets[0].item.label} are not one MS: remove those "
+            f"that do not belong from the item. {error}"
         ) from None
+
+
+def _with_landsat_terms(
+    terms: dict[str, BandTerms], item: Item, is_pan: bool
+) -> dict[str, BandTerms]:
+    is_complete = all(own.radiance and own.solar_irradiance for own in terms.values())
+    mtl = None if is_complete else _mtl_of(item, is_pan)
+    satellite, completed = landsat_number(item) or 0, {}
+    for name, own in terms.items():
+        in_mtl = landsat.level_1_terms(mtl, satellite, _LANDSAT_NAMES.get(name, name))
+        completed[name] = values.of_landsat_level_1(own, satellite, in_mtl)
+    return completed
+
+
+def _with_facts_of(item: Item, image: Source, asset: Asset, terms: dict[str, BandTerms]) -> Source:
+    with understanding(item.label):
+        facts = replace(_facts(asset), bands=terms)
+        clouds = [values.number_in(item.properties, key) for key in _CLOUD_KEYS]
+    # A file of many items may grow, and a server's answer vary. Their labels tell of a change.
+    is_own_file = item.is_alone and os.path.isfile(str(item.file))  # noqa: PTH113
+    return replace(
+        image,
+        bands=with_facts(image.bands, facts),
+        files=(*image.files, *[str(item.file)] * is_own_file),
+        cloud_percent=next((percent for percent in clouds if percent is not None), None),
+        product_id=item.id,
+    )
+
+
+def open_assets(assets: Sequence[Asset], is_pan: bool) -> Source:
+    item = assets[0].item
+    if item.is_our_output:  # whose file says more than its item can
+        return _file_of(assets[0])
+    sources, described, own_terms = [], [], []
+    for asset in assets:
+        source, bands = _opened(asset)
+        sources.append(source)
+        described += [(asset, band) for band in bands]
+        is_reflectance = "reflectance" in asset.roles
+        for band, info in zip(bands, source.bands, strict=True):
+            with understanding(asset):
+                irradiance = values.number_in(band, "solar_illumination")
+            own_terms.append(values.terms_of(info, source.dtype, irradiance, is_reflectance))
+    image = _stacked(sources, assets)
     names = ["pan"] if is_pan and len(described) == 1 else _names(described, image.bands)
-
-    terms = {}
-    for name, (asset, band), info, dtype in zip(names, described, image.bands, dtypes, strict=True):
-        with understanding(asset):
-            irradiance = values.number_in(band, "solar_illumination")
-        terms[name] = values.terms_of(info, dtype, irradiance, "reflectance" in asset.roles)
-    if satellite and is_level_1:
-        is_complete = all(own.radiance and own.solar_irradiance for own in terms.values())
-        mtl = None if is_complete else _mtl_of(item, is_pan)
-        for name, own in terms.items():
-            in_mtl = landsat.level_1_terms(mtl, satellite, _LANDSAT_NAMES.get(name, name))
-            terms[name] = values.of_landsat_level_1(own, satellite, in_mtl)
-
-    # GDAL marks the first three bands of many a file as red, green and blue, whatever they are.
+    terms = dict(zip(names, own_terms, strict=True))
+    if _is_landsat_level_1(item):
+        terms = _with_landsat_terms(terms, item, is_pan)
+    # A file's colours may be only GDAL's default, so the item's common names overrule them.
     is_named = any(asset.common_name(band) for asset, band in described)
-    labelled = [
+    labelled = tuple(
         replace(
             values.labelled(info, terms[name]),
             name=None if name.isdigit() else name,
             colour="" if is_named else info.colour,
         )
         for name, info in zip(names, image.bands, strict=True)
-    ]
-    with understanding(item.label):
-        facts = replace(_facts(assets[0]), bands=terms)
-        clouds = [values.number_in(item.properties, key) for key in _CLOUD_KEYS]
-    cloud_percent = next((percent for percent in clouds if percent is not None), None)
-    image = replace(image, cloud_percent=cloud_percent, product_id=item.id)
-    # A file of many items may grow, and a server's answer vary. Their labels tell of a change.
-    own_file = [str(item.file)] if item.is_alone and Path(str(item.file)).is_file() else []
-    return replace(image, bands=with_facts(labelled, facts), files=(*image.files, *own_file))
+    )
+    return _with_facts_of(item, replace(image, bands=labelled), assets[0], terms)
