@@ -113,7 +113,14 @@ def test_a_glimpse_is_every_nth_pixel_of_a_large_image():
     glimpse, image = glimpse_of(pixels)
     np.testing.assert_array_equal(glimpse.thinned, expected[..., [*range(1, 2500, 3), 2499]])
     with rasterio.MemoryFile(Pictures(glimpse, image.array).preview("")) as file:
-        assert file.open().shape == (217, 417)
+        assert file.open().shape == (313, 600)
+
+
+def test_bands_of_unknown_order_are_shown_in_grey():
+    glimpse, image = glimpse_of(scenes.ground(64))
+    with rasterio.MemoryFile(Pictures(glimpse, image.array).preview("")) as file:
+        red, green, blue = file.open().read()
+    assert red.std() > 10 and (red == green).all() and (red == blue).all()
 
 
 def test_the_close_up_is_of_land_and_not_of_sea_cloud_or_nodata():

@@ -6,38 +6,49 @@ import numpy as np
 import xarray as xr
 from affine import Affine
 from numpy.typing import NDArray
-from rasterio.io import MemoryFile
+from rasterio.enums import Resampling
+from rasterio.io import DatasetWriter, MemoryFile
 
 from tiledfusion.geometry.window import Window
 from tiledfusion.graphs import computing
 from tiledfusion.picture.fitting import fit_curve
-from tiledfusion.picture.stretch import is_picture, natural_gains
+from tiledfusion.picture.stretch import is_picture, natural_gains, picture_bands
 from tiledfusion.picture.tone_curve import Curve
 from tiledfusion.radiometry.lines import Radiometry
 from tiledfusion.scene.labelling.bands import RGB, bands_of
 from tiledfusion.scene.raster import Raster
+from tiledfusion.survey.account import Cover, Survey
+from tiledfusion.survey.lattice import Lines
 from tiledfusion.writers.glimpse import Glimpse, with_gaps_as_nan
 
 _PREVIEW_SIDE = 600  # pixels, at most: STAC's advice for a thumbnail
 _CLOSE_UP_SIDE = 400  # pixels
 _QUALITY = 88  # of the JPEGs. Lower, their blocks could pass for faults of the fusion.
-# The stretch puts land near 112, water below these tones, and cloud, snow and glare above them.
-_GROUND_TONES = (40, 200)
-_PALE_INTEREST = -0.5  # a town has about 0.3, so a little cloud outweighs richer texture
+# A survey is made for an MS. In finer pixels it takes the noise of water for texture.
+_SURVEYED_PIXEL = 4  # pixels of the output, at least
+_FEWEST_SURVEYED = 128  # pixels a side, which a small image must keep
+_PLACES_A_SIDE = 64  # the usual number would take most of a preview's time
+# These were chosen by eye, on the real scenes of docs/background/quality.md.
+_PALE = 170  # tones in all three colours, above which a pixel counts as cloud. Land is near 112.
+_RICH_CONTRAST = 40  # tones, down plus across, between neighbours: more is no better
+
+
+def _has_colours(image: xr.DataArray) -> bool:
+    """Other images are shown in grey, since a guess of the bands' order would mislead."""
+    return len(image) == 3 or set(RGB) <= {band.shown_as for band in bands_of(image)}
 
 
 def shown_bands(image: xr.DataArray) -> list[int]:
-    """Natural colour if the bands say which it is, or else three as they come, or else grey."""
-    shown = [band.shown_as for band in bands_of(image)]
-    if set(RGB) <= set(shown) and not is_picture(image):
-        return [shown.index(colour) for colour in RGB]
-    return [0, 1, 2] if len(shown) == 3 else [0, 0, 0]
+    if _has_colours(image):
+        return picture_bands(image)
+    return [min(position, len(image) - 1) for position in range(3)]
 
 
 class Pictures:
     def __init__(self, glimpse: Glimpse, image: xr.DataArray) -> None:
         """`image` has the labels of the output, of which `glimpse` is complete."""
-        self._glimpse, self._survey, self._curve = glimpse, glimpse.survey, None
+        self._glimpse, self._survey, self._curve = glimpse, _survey_of(glimpse), None
+        self._has_colours = _has_colours(image)
         if not is_picture(image):
             bands = Radiometry.of_bands(image)
             gains = natural_gains([bands[position] for position in glimpse.sieve.bands])
@@ -49,16 +60,18 @@ class Pictures:
         valid = np.isfinite(values).all(axis=0)
         if self._curve is None:
             return np.where(valid, values.clip(1, 255), 0).astype(np.uint8)
-        return np.stack([self._curve.bytes_of(v, band) for band, v in enumerate(values)]) * valid
+        colours = np.stack([self._curve.bytes_of(v, band) for band, v in enumerate(values)])
+        if not self._has_colours:
+            colours[:] = colours.sum(axis=0, dtype=np.uint16) // 3
+        return colours * valid
 
     def preview(self, comment: str) -> bytes:
         """Each pixel is the mean of a few, which calms the grain that thinning leaves."""
-        colours = self._thinned
-        factor = math.ceil(max(colours.shape[1:]) / _PREVIEW_SIDE)
-        margins = [(0, 0), *((0, -size % factor) for size in colours.shape[1:])]
-        colours = np.pad(colours, margins, "edge").astype(np.uint16)
-        total = sum(colours[:, y::factor, x::factor] for y, x in np.ndindex(factor, factor))
-        return _jpeg(np.rint(total / factor**2).astype(np.uint8), comment)
+        scale = min(_PREVIEW_SIDE / max(self._thinned.shape[1:]), 1)
+        height, width = (math.ceil(size * scale - 1e-9) for size in self._thinned.shape[1:])
+        with MemoryFile() as file, _holding(file, "GTiff", self._thinned) as image:
+            colours = image.read(out_shape=(3, height, width), resampling=Resampling.average)
+        return _jpeg(colours, comment)
 
     def close_up(self, output: Raster, comment: str) -> bytes:
         """Reads one small window of the published output."""
@@ -80,19 +93,35 @@ class Pictures:
         return Window.of(height, width, int(top), int(left))
 
     def _interest(self) -> NDArray:
-        """Of each thinned pixel: up to 1 on ground that the survey found textured."""
+        """Of each thinned pixel: up to 1 on detail that the survey found to be land; −1 on cloud."""
         tone = self._thinned.mean(axis=0, dtype=np.float32)
         contrast = sum(np.abs(np.diff(tone, axis=a, prepend=tone.take([0], a))) for a in (0, 1))
-        survey, step = self._survey, self._glimpse.step
+        survey = self._survey
         nearest = (
-            np.searchsorted((centres[1:] + centres[:-1]) / 2, (np.arange(size) + 0.5) * step)
+            np.searchsorted((centres[1:] + centres[:-1]) / 2, np.arange(size))
             for centres, size in zip((survey.rows, survey.columns), tone.shape, strict=True)
         )
-        is_textured = survey.account.is_textured[np.ix_(*nearest)]
-        darkest, palest = _GROUND_TONES
+        is_land = (survey.kinds == Cover.LAND)[np.ix_(*nearest)]
         # The root favours detail all over the square to one strong edge.
-        detail = np.sqrt(contrast / 510) * (is_textured & (tone >= darkest))
-        return np.where(tone > palest, np.float32(_PALE_INTEREST), detail)
+        detail = np.sqrt(np.minimum(contrast / _RICH_CONTRAST, 1)) * is_land
+        # To a survey, cloud and snow with texture are land too.
+        return np.where(self._thinned.min(axis=0) > _PALE, np.float32(-1), detail)
+
+
+def _survey_of(glimpse: Glimpse) -> Survey:
+    """Its places are in the thinned image."""
+    thinned, shape = glimpse.thinned, glimpse.thinned.shape[1:]
+    side = min(math.ceil(_SURVEYED_PIXEL / glimpse.step), max(min(shape) // _FEWEST_SURVEYED, 1))
+    height, width = (size // side for size in shape)
+    squares = thinned[:, : height * side, : width * side].reshape(3, height, side, width, side)
+    lines = [Lines.over([range(size)]) for size in (height, width)]
+    rows, columns = (
+        Lines(each.starts[:: math.ceil(len(each.starts) / _PLACES_A_SIDE)], each.length)
+        for each in lines
+    )
+    seen = squares[:, rows.within(range(height))][:, :, :, columns.within(range(width))]
+    centres = rows.centres * side, columns.centres * side
+    return Survey.of(shape, *centres, seen.mean(axis=(2, 4)), side * glimpse.step)
 
 
 def _plain_curve(values: NDArray) -> Curve:
@@ -110,12 +139,15 @@ def _box_sums(image: NDArray, sides: NDArray) -> NDArray:
     return image
 
 
-def _jpeg(colours: NDArray, comment: str) -> bytes:
+def _holding(file: MemoryFile, driver: str, colours: NDArray, **options: object) -> DatasetWriter:
     _, height, width = colours.shape
-    profile = {"count": 3, "height": height, "width": width, "dtype": "uint8"}
     any_transform = Affine.scale(2, -2)  # rasterio warns of an image that has none
+    image = file.open(driver, width, height, 3, transform=any_transform, dtype="uint8", **options)
+    image.write(colours)
+    return image
+
+
+def _jpeg(colours: NDArray, comment: str) -> bytes:
     with MemoryFile() as file:
-        options = {"quality": _QUALITY, "comment": comment}
-        with file.open(driver="JPEG", transform=any_transform, **profile, **options) as image:
-            image.write(colours)
+        _holding(file, "JPEG", colours, quality=_QUALITY, comment=comment).close()
         return file.read()

@@ -1,4 +1,4 @@
-"""A few of an output's pixels, kept while it is written, so that it need not be read again."""
+"""A thinned copy of an output, kept while it is written, so that it need not be read again."""
 
 import math
 from dataclasses import dataclass
@@ -11,13 +11,10 @@ from tiledfusion.engine.overlap import as_block
 from tiledfusion.geometry.window import Window
 from tiledfusion.scene.excerpt import valid_pixels
 from tiledfusion.scene.raster import Raster
-from tiledfusion.survey.account import Survey
-from tiledfusion.survey.lattice import Lines
 from tiledfusion.writers.workspace.image import Index, Parts
 
 _THINNED_SIDE = 1200  # pixels, at most
 _READ_TOGETHER = 1024  # pixels a side, at least
-_PLACES_A_SIDE = 64  # of the survey. The usual number would take most of a preview's time.
 
 
 def with_gaps_as_nan(pixels: NDArray, nodata: float | None) -> NDArray:
@@ -27,55 +24,54 @@ def with_gaps_as_nan(pixels: NDArray, nodata: float | None) -> NDArray:
 
 @dataclass(frozen=True, eq=False)
 class Sieve:
-    """Picks some bands' pixels at the crossings of rows and columns. It travels with the tasks."""
+    """Keeps of some bands the middle pixel of each square. It travels with the tasks."""
 
+    shape: tuple[int, int]
     bands: list[int]
-    lattices: list[tuple[Lines, Lines]]
+    step: int  # the squares' side. Those at the image's end may be smaller.
 
-    def __call__(self, pixels: NDArray, nodata: float | None, window: Window) -> list[NDArray]:
-        """For each lattice, from the (band, y, x) pixels of a window."""
-        places = [map(Lines.within, lattice, window) for lattice in self.lattices]
+    def _kept(self, size: int) -> NDArray:
+        starts = np.arange(0, size, self.step)
+        return (starts + np.minimum(starts + self.step, size)) // 2
+
+    def place_of(self, window: Window) -> list[slice]:
+        """Where a window's kept pixels lie among all that are kept."""
         return [
-            with_gaps_as_nan(pixels[np.ix_(np.array(self.bands), *at)], nodata) for at in places
+            slice(*np.searchsorted(self._kept(size), [span.start, span.stop]))
+            for size, span in zip(self.shape, window, strict=True)
         ]
 
-
-def _thinned_lines(size: int, step: int) -> Lines:
-    """The middle one of every `step` lines, and of those that are left at the end."""
-    starts = np.arange(0, size, step)
-    return Lines((starts + np.minimum(starts + step, size)) // 2, 1)
-
-
-def _surveyed_lines(size: int) -> Lines:
-    lines = Lines.over([range(size)])
-    return Lines(lines.starts[:: math.ceil(len(lines.starts) / _PLACES_A_SIDE)], lines.length)
+    def __call__(self, pixels: NDArray, nodata: float | None, window: Window) -> NDArray:
+        """From the (band, y, x) pixels of a window."""
+        axes = zip(self.shape, self.place_of(window), window.corner, strict=True)
+        lines = [self._kept(size)[place] - start for size, place, start in axes]
+        return with_gaps_as_nan(pixels[np.ix_(np.array(self.bands), *lines)], nodata)
 
 
-def _count_before(lines: Lines, end: int) -> int:
-    return len(lines.within(range(end)))
+@dataclass(frozen=True, eq=False)
+class _Sift:
+    sieve: Sieve
+    nodata: float | None
+    parts: Parts
+
+    def __call__(self, block: NDArray, block_id: tuple[int, int, int]) -> NDArray:
+        return as_block(self.sieve(block, self.nodata, self.parts.window(block_id[1:])))
 
 
 class Glimpse:
-    """A thinned copy of some bands, and a survey's places. Both have NaN for nodata."""
+    """`thinned` is (band, y, x) floats, with NaN for nodata."""
 
     def __init__(self, shape: tuple[int, int], bands: list[int]) -> None:
-        self.shape, (height, width) = shape, shape
-        self.step = math.ceil(max(shape) / _THINNED_SIDE)  # pixels between those of `thinned`
-        thinned = _thinned_lines(height, self.step), _thinned_lines(width, self.step)
-        self.sieve = Sieve(bands, [thinned, (_surveyed_lines(height), _surveyed_lines(width))])
-        self.thinned, self._places = (
-            np.empty((len(bands), *map(_count_before, lattice, shape)), np.float32)
-            for lattice in self.sieve.lattices
-        )
+        self.shape, self.step = shape, math.ceil(max(shape) / _THINNED_SIDE)
+        self.sieve = Sieve(shape, bands, self.step)
+        sides = (math.ceil(size / self.step) for size in shape)
+        self.thinned = np.empty((len(bands), *sides), np.float32)
         self._parts: Parts | None = None
         self._seen: set[Index] = set()
 
-    def add(self, parts: Parts, index: Index, sifted: list[NDArray]) -> None:
+    def add(self, parts: Parts, index: Index, sifted: NDArray) -> None:
         """`sifted` is what the sieve gave for this part."""
-        images = self.thinned, self._places
-        for image, lattice, piece in zip(images, self.sieve.lattices, sifted, strict=True):
-            corner = map(_count_before, lattice, parts.window(index).corner)
-            image[:, *Window.of(piece.shape[1], piece.shape[2], *corner).slices] = piece
+        self.thinned[:, *self.sieve.place_of(parts.window(index))] = sifted
         self._parts = parts
         self._seen.add(index)
 
@@ -90,18 +86,3 @@ class Glimpse:
         sifted = parts.mapped(output.data, _Sift(self.sieve, output.nodata, parts), "glimpse")
         for index, block in compute_blocks(sifted, missing):
             self.add(parts, index, block.item())
-
-    @property
-    def survey(self) -> Survey:
-        rows, columns = self.sieve.lattices[1]
-        return Survey.of(self.shape, rows.centres, columns.centres, self._places, reduction=1)
-
-
-@dataclass(frozen=True, eq=False)
-class _Sift:
-    sieve: Sieve
-    nodata: float | None
-    parts: Parts
-
-    def __call__(self, block: NDArray, block_id: tuple[int, int, int]) -> NDArray:
-        return as_block(self.sieve(block, self.nodata, self.parts.window(block_id[1:])))

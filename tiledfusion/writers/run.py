@@ -146,14 +146,15 @@ class _Store:
     def __call__(self, block: NDArray, block_id: tuple[int, int, int]) -> NDArray:
         """A worker that cannot see the workspace sends the pixels back instead."""
         pixels = converted(block, self.nodata, self.sink.image.storage)
-        is_visible = self.sink.workspace.is_visible
-        return as_block(self.put(block_id[1:], pixels) if is_visible else pixels)
+        if not self.sink.workspace.is_visible:
+            return as_block(pixels)
+        return as_block(self.put(block_id[1:], pixels))
 
-    def put(self, index: Index, pixels: NDArray) -> list[NDArray] | None:
-        """Returns what the sieve keeps."""
+    def put(self, index: Index, pixels: NDArray) -> list[NDArray]:
+        """Returns what the sieve keeps, if there is one."""
         sink, sieve = self.sink, self.sieve
         sink.store(index, pixels)
-        return sieve(pixels, sink.image.storage.nodata, sink.parts.window(index)) if sieve else None
+        return [sieve(pixels, sink.image.storage.nodata, sink.parts.window(index))] if sieve else []
 
 
 def _store_parts(
@@ -169,8 +170,8 @@ def _store_parts(
     for index, block in compute_blocks(stores, indices, on_part):
         returned = block.item()
         sifted = store.put(index, returned) if isinstance(returned, np.ndarray) else returned
-        if glimpse and sifted:
-            glimpse.add(sink.parts, index, sifted)
+        if glimpse:
+            glimpse.add(sink.parts, index, *sifted)
 
 
 def write_raster(
