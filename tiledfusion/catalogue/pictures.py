@@ -30,6 +30,7 @@ _FEWEST_SURVEYED = 128  # pixels a side, which a small image must keep
 _PLACES_A_SIDE = 64  # the usual number would take most of a preview's time
 # These were chosen by eye, on the real scenes of docs/background/quality.md.
 _PALE = 170  # tones in all three colours, above which a pixel counts as cloud. Land is near 112.
+_FEWEST_JUDGED = 32  # thinned pixels a side. Fewer are drawn to the thin edge of a cloud.
 _RICH_CONTRAST = 40  # tones, down plus across, between neighbours: more is no better
 
 
@@ -84,7 +85,8 @@ class Pictures:
         step, shape = self._glimpse.step, self._glimpse.shape
         height, width = (min(_CLOSE_UP_SIDE, size) for size in shape)
         # The thinned pixels under the square, and the next ones, since a gap may begin between.
-        sides = np.minimum(np.add((height, width), 3 * step - 3) // step, self._thinned.shape[1:])
+        sides = np.add((height, width), 3 * step - 3) // step
+        sides = np.minimum(np.maximum(sides, _FEWEST_JUDGED), self._thinned.shape[1:])
         gaps = _box_sums(self._thinned[0] == 0, sides)
         scores = np.where(gaps == gaps.min(), _box_sums(self._interest(), sides), -np.inf)
         corner = np.array(np.unravel_index(scores.argmax(), scores.shape))
@@ -93,7 +95,7 @@ class Pictures:
         return Window.of(height, width, int(top), int(left))
 
     def _interest(self) -> NDArray:
-        """Of each thinned pixel: up to 1 on detail that the survey found to be land; −1 on cloud."""
+        """Of each thinned pixel: up to 1 for detail on land, and −1 on cloud."""
         tone = self._thinned.mean(axis=0, dtype=np.float32)
         contrast = sum(np.abs(np.diff(tone, axis=a, prepend=tone.take([0], a))) for a in (0, 1))
         survey = self._survey
