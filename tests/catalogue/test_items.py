@@ -17,7 +17,7 @@ from distributed import Client
 from pystac.validation import JsonSchemaSTACValidator
 from rasterio.transform import RPCTransformer
 from shapely.geometry import shape
-from support import acquisitions
+from support import acquisitions, products, scenes
 
 import tiledfusion as tf
 from tiledfusion.catalogue.collection import _box_round
@@ -104,8 +104,8 @@ def test_an_unmapped_image_is_placed_by_its_rpcs(tmp_path, out):
     assert properties["datetime"] == "2018-01-03T02:26:04.250000Z"
     assert (properties["platform"], properties["view:sun_elevation"]) == ("worldview-3", 30)
     assert properties["proj:code"] is None and "proj:transform" not in properties
-    products = {path.stem for path in (tmp_path / "order").rglob("*.IMD")}
-    assert set(properties["tiledfusion:sources"]) == products
+    ids = {path.stem for path in (tmp_path / "order").rglob("*.IMD")}
+    assert set(properties["tiledfusion:sources"]) == ids
     assert str(tmp_path) not in json.dumps(item)
     with rasterio.open(out) as dataset, RPCTransformer(dataset.rpcs) as model:
         height = json.loads(dataset.tags(1)["tiledfusion_acquisition"]).get("height")
@@ -151,6 +151,27 @@ def test_a_mosaic_spans_its_maps_dates(tmp_path, image, out):
     dates = [properties[key] for key in ("datetime", "start_datetime", "end_datetime")]
     assert dates == [None, "2024-03-01T10:00:00Z", "2024-03-09T10:00:00Z"]
     assert properties["tiledfusion:sources"] == ["b", "in"]
+    convert(out, output=tmp_path / "cog.tif", format="cog", stac=True, quiet=True)
+    assert item_of(tmp_path / "cog.tif")["properties"]["end_datetime"] == dates[2]
+
+
+def test_an_item_of_ours_is_an_input_and_its_id_is_the_source(order, out, tmp_path):
+    tf.fuse(order, output=out, stac=True, **QUICK)
+    first = item_of(out)
+    out.with_suffix(".stac.json").write_text(json.dumps(first | {"id": "renamed"}))
+    for name, source in {"a.tif": out.with_suffix(".stac.json"), "b.tif": out}.items():
+        convert(source, output=tmp_path / name, units="reflectance", stac=True, quiet=True)
+    properties = item_of(tmp_path / "a.tif")["properties"]
+    assert properties["tiledfusion:sources"] == ["renamed"]
+    assert properties["datetime"] == first["properties"]["datetime"]
+    with rasterio.open(tmp_path / "a.tif") as a, rasterio.open(tmp_path / "b.tif") as b:
+        np.testing.assert_array_equal(a.read(), b.read())
+
+
+def test_a_dimap_without_a_time_has_that_of_its_id(tmp_path, out):
+    products.dimap(tmp_path / "order", *scenes.counts(64))
+    tf.fuse(tmp_path / "order", output=out, stac=True, **QUICK)
+    assert item_of(out)["properties"]["datetime"] == "2024-03-01T10:45:12Z"
 
 
 @pytest.mark.parametrize("lacking, cause", [({"day": 0}, "a date"), ({"crs": None}, "a place")])

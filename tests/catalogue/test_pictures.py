@@ -127,6 +127,7 @@ def test_the_close_up_is_of_land_and_not_of_sea_cloud_or_nodata():
     random = np.random.default_rng(1)
     pixels = random.normal(120, 1.5, (3, 1000, 1500))
     pixels[:, 500:, 400:] = np.tile(scenes.ground(256)[:3], (2, 5))[:, :500, :1100]
+    pixels[:, 500:] *= random.lognormal(0, 0.15, (500, 1500))  # the made ground has no grain
     billows = ndimage.gaussian_filter(random.normal(size=(1000, 500)), 2)
     pixels[:, :, 1000:] = 3 * pixels.max() + 4000 * billows
     pixels[:, :, :480] = 0

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import PurePosixPath
@@ -14,6 +15,7 @@ from tiledfusion import __version__
 from tiledfusion.errors import InputError
 from tiledfusion.geometry.grid import Grid, matrix_of
 from tiledfusion.mapping.ground.frames import Frame
+from tiledfusion.mapping.mosaic.values import dates_of_map
 from tiledfusion.radiometry.lines import Radiometry
 from tiledfusion.redaction import redacted
 from tiledfusion.scene.labelling.acquisition import PICTURE_LEVEL, Facts, facts_of
@@ -54,8 +56,6 @@ _CONSTELLATIONS = {
     "phr": "pleiades",
     "pneo": "pleiades-neo",
 }
-# What vendors add to a product's id, in the names of its files.
-_AROUND_ID = {"DIMAP": r"^DIM_", "Landsat": r"_(B\d+|MTL)$"}
 
 
 def _known(record: Record) -> Record:
@@ -69,15 +69,25 @@ def _as_text(time: datetime) -> str:
 
 def _id_of(source: Raster) -> str:
     """The product's, or else the file's name. No folder, host or query is told."""
-    if stated := source.array.encoding.get(PRODUCT_ID):
-        return stated
-    path = redacted(str(source.array.encoding.get("source", "")))
-    around = _AROUND_ID.get(facts_of(source.array).family, "")
-    return re.sub(around, "", PurePosixPath(path).stem, flags=re.I)
+    encoding = source.array.encoding
+    return encoding.get(PRODUCT_ID) or PurePosixPath(redacted(str(encoding.get("source", "")))).stem
+
+
+def _dates_of(source: Raster) -> list[datetime]:
+    if dates := dates_of_map(source):
+        return dates
+    stamp = re.search(r"_(\d{14})\d_", _id_of(source))
+    if stamp and facts_of(source.array).family == "DIMAP":  # whose ids hold the time, in UTC
+        with suppress(ValueError):
+            return [datetime.strptime(stamp[1], "%Y%m%d%H%M%S").replace(tzinfo=UTC)]
+    raise InputError(
+        f"A STAC item needs a date, and the {source.label} states none. Start from the vendor's "
+        "product or from a STAC item of it, or leave --stac out."
+    )
 
 
 @dataclass(frozen=True)
-class Origin:
+class Lineage:
     """What an output was made from."""
 
     ids: list[str]
@@ -85,16 +95,9 @@ class Origin:
     last: datetime
 
     @classmethod
-    def of(cls, sources: Sequence[Raster], dated: Sequence[Raster]) -> "Origin":
+    def of(cls, sources: Sequence[Raster], dated: Sequence[Raster]) -> "Lineage":
         """`dated` are those of the sources that give the output its date."""
-        times = []
-        for source in dated:
-            if (time := facts_of(source.array).time) is None:
-                raise InputError(
-                    f"A STAC item needs a date, and the {source.label} states none. Start from "
-                    "the vendor's product or from a STAC item of it, or leave --stac out."
-                )
-            times.append(time)
+        times = [time for source in dated for time in _dates_of(source)]
         return cls(list(dict.fromkeys(filter(None, map(_id_of, sources)))), min(times), max(times))
 
     @property
@@ -182,7 +185,7 @@ def _data_asset(output: Location, format_name: str, image: Raster) -> Record:
     )
 
 
-def _lineage(provenance: Record, origin: Origin) -> str:
+def _history(provenance: Record, lineage: Lineage) -> str:
     steps = {
         "method": f"pansharpened by {provenance.get('method')}",
         "mosaic": "joined in a mosaic",
@@ -193,7 +196,7 @@ def _lineage(provenance: Record, origin: Origin) -> str:
         "stretch": "stretched to 8 bits",
     }
     taken = [words for key, words in steps.items() if provenance.get(key)]
-    return f"From {', '.join(origin.ids) or 'an image'}: {', '.join(taken) or 'copied'}."
+    return f"From {', '.join(lineage.ids) or 'an image'}: {', '.join(taken) or 'copied'}."
 
 
 def item_of(
@@ -201,18 +204,20 @@ def item_of(
     format_name: str,
     image: Raster,
     provenance: Record,
-    origin: Origin,
+    lineage: Lineage,
     footprint: Record | None,
 ) -> Record:
     """`image` has the output's labels. `footprint` is a GeoJSON geometry with a bbox."""
-    facts = facts_of(image.array)
+    facts, quality = facts_of(image.array), provenance.get("quality", {})
+    cloud_percent = quality.get("cloud_percent")
     properties = {
-        **origin.dates,
+        **lineage.dates,
         **_known({"platform": _platform(facts.satellite), **_angles(facts)}),
         **_projection(image.grid),
         "processing:software": {"tiledfusion": provenance.get("version", __version__)},
-        "processing:lineage": _lineage(provenance, origin),
-        "tiledfusion:sources": origin.ids,
+        "processing:lineage": _history(provenance, lineage),
+        **_known({"eo:cloud_cover": cloud_percent, "tiledfusion:verdict": quality.get("verdict")}),
+        "tiledfusion:sources": lineage.ids,
         stac_files.ITEM_VERSION_KEY: FORMAT_VERSION,
     }
     data = _data_asset(output, format_name, image)

@@ -112,7 +112,8 @@ class Pictures:
 
 def _survey_of(glimpse: Glimpse) -> Survey:
     """Its places are in the thinned image."""
-    thinned, shape = glimpse.thinned, glimpse.thinned.shape[1:]
+    thinned = glimpse.thinned
+    shape = thinned.shape[1], thinned.shape[2]
     side = min(math.ceil(_SURVEYED_PIXEL / glimpse.step), max(min(shape) // _FEWEST_SURVEYED, 1))
     height, width = (size // side for size in shape)
     squares = thinned[:, : height * side, : width * side].reshape(3, height, side, width, side)

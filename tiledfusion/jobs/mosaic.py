@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tiledfusion.caching import cached_property
-from tiledfusion.catalogue.item import Origin
+from tiledfusion.catalogue.item import Lineage
 from tiledfusion.geometry.window import Window
 from tiledfusion.jobs.settings.arguments import PathLike
 from tiledfusion.jobs.settings.options import Options
@@ -65,8 +65,8 @@ class MosaicRun(Run):
         plan = self._plan
         return {"inputs": plan.inputs, "feather": plan.feather, "balance": self._balance}
 
-    def _origin(self) -> Origin:
-        return Origin.of(self._plan.rasters, dated=self._plan.rasters)
+    def _lineage(self) -> Lineage:
+        return Lineage.of(self._plan.rasters, dated=self._plan.rasters)
 
     def _take_up(self, output: Output, earlier: dict[str, Any]) -> None:
         super()._take_up(output, earlier)

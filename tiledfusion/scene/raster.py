@@ -34,7 +34,7 @@ SOURCE_FILES = "tiledfusion_files"  # in the encoding: what is read, which no ou
 PROVENANCE = "tiledfusion"  # the attribute that says, as JSON, how an image was made
 # Encoding keys. As attributes they would be written as tags, by which stored runs are known.
 CLOUD_PERCENT = "tiledfusion_cloud_percent"  # as the vendor states it
-PRODUCT_ID = "tiledfusion_product_id"  # where the name of the source does not give it
+PRODUCT_ID = "tiledfusion_product_id"  # the vendor's, or a STAC item's
 FILE_PROVENANCE = "tiledfusion_file_provenance"  # the tag PROVENANCE of the file that was opened
 
 Image = xr.DataArray | xr.Dataset | np.ndarray | da.Array

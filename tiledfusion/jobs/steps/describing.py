@@ -9,7 +9,7 @@ from dask import threaded
 
 from tiledfusion.caching import cached_property
 from tiledfusion.catalogue.collection import as_member, put_record
-from tiledfusion.catalogue.item import Origin, item_of
+from tiledfusion.catalogue.item import Lineage, item_of
 from tiledfusion.catalogue.outline import valid_outline
 from tiledfusion.catalogue.pictures import Pictures, shown_bands
 from tiledfusion.errors import InputError, RunError, describe_failure, notify
@@ -116,7 +116,7 @@ class Describing:
         return names
 
     def add_item(
-        self, format_name: str, origin: Origin, height: float, member: BatchMember | None
+        self, format_name: str, lineage: Lineage, height: float, member: BatchMember | None
     ) -> None:
         """`height` is the ground's, for RPCs."""
         output = self._output
@@ -130,7 +130,7 @@ class Describing:
                 with naming_failures(preview):
                     store_of(preview).put(preview, self._preview, synced=True)
                 provenance, place = finished_provenance(output), self._footprint(height)
-                item = item_of(output, format_name, self._image, provenance, origin, place)
+                item = item_of(output, format_name, self._image, provenance, lineage, place)
             elif collection is None or "collection" in item:
                 return
             put_record(path, item if collection is None else as_member(item, collection))

@@ -12,7 +12,7 @@ import xarray as xr
 
 from tiledfusion import console
 from tiledfusion.caching import cached_property
-from tiledfusion.catalogue.item import Origin
+from tiledfusion.catalogue.item import Lineage
 from tiledfusion.engine import cluster
 from tiledfusion.engine.progress import Watcher, watching_next_bar
 from tiledfusion.geometry.window import Window
@@ -182,9 +182,9 @@ class Run(ABC):
         """What a picture's curve is fitted to."""
         return self._source.values
 
-    def _origin(self) -> Origin:
+    def _lineage(self) -> Lineage:
         source = self._source
-        return Origin.of([source.sharpest, source.values], dated=[source.values])
+        return Lineage.of([source.sharpest, source.values], dated=[source.values])
 
     def _with_plan(self, identity: Identity, output: Output) -> Identity:
         """With what is known only once the run is planned."""
@@ -245,8 +245,8 @@ class Run(ABC):
         options, output, started = self._options, self._output, time.monotonic()
         assert output is not None
         check_destination(output.path, self._files, output.overwrite or output.resume)
-        origin = self._origin() if options.stac else None
-        if origin:
+        lineage = self._lineage() if options.stac else None
+        if lineage:
             check_describable(output.path, self._finishing.grid, self._files, output.overwrite)
         steps = {OPTIONAL_STEPS[step]: record for step, record in self._finishing.record.items()}
         identity = steps | self._identity()
@@ -265,7 +265,7 @@ class Run(ABC):
             if not output.may_be_finished:  # then nothing is written
                 self._finishing.notice_if_off_map()
             self._announce(image, output)
-            describing = Describing(output.path, image) if origin or output.member else None
+            describing = Describing(output.path, image) if lineage or output.member else None
             with computing.using(threads=self._threads), watching_next_bar(on_tile):
                 is_written = write_raster(
                     image,
@@ -282,9 +282,9 @@ class Run(ABC):
             with computing.using(threads=self._threads):
                 if describing and output.member:
                     pictures = describing.add_pictures(output.member)
-                if describing and origin:
+                if describing and lineage:
                     height = self._source.ground_height
-                    describing.add_item(output.format.name, origin, height, output.member)
+                    describing.add_item(output.format.name, lineage, height, output.member)
         if output.link:
             clear_beside_link(output.link)
         # Only now is an existing output known to be this run's.

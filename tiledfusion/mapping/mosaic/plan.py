@@ -141,7 +141,9 @@ class MosaicPlan:
             name = PurePath(redacted(str(source)).partition("?")[0]).name if source else None
             line = {"gain": gains.tolist(), "offset": offsets.tolist()}
             maps.append({"name": name, "resampled": layer.is_resampled, **line})
-        settings = {"feather": self.feather, "balanced": is_balanced}
+        settings: dict[str, Any] = {"feather": self.feather, "balanced": is_balanced}
+        if all(dates := list(map(values.dates_of_map, self.rasters))):
+            settings["dates"] = [end(map(end, dates)).isoformat() for end in (min, max)]
         return {"format": _RECORD_VERSION, **settings, "maps": maps}
 
     @property

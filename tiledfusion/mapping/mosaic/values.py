@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import fields, replace
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,15 @@ from numpy.typing import NDArray
 
 from tiledfusion.errors import InputError, notify
 from tiledfusion.scene.data_types import Storage, storable
-from tiledfusion.scene.labelling.acquisition import PICTURE_LEVEL, Facts, facts_by_band, with_facts
+from tiledfusion.scene.labelling.acquisition import (
+    PICTURE_LEVEL,
+    Facts,
+    facts_by_band,
+    facts_of,
+    with_facts,
+)
 from tiledfusion.scene.labelling.bands import BandInfo, band_names, bands_of, encoded_tags
-from tiledfusion.scene.raster import Raster
+from tiledfusion.scene.raster import FILE_PROVENANCE, PROVENANCE, Raster, provenance_in
 
 _MOST_RESCALED = 2  # times. Beyond it, the first map's integers would clip or coarsen another's.
 
@@ -87,6 +94,16 @@ def storage_of(rasters: Sequence[Raster], plain: NDArray, may_have_gaps: bool) -
         return Storage.of(np.result_type(*dtypes, np.float32), None, may_have_gaps=True)
     declared = next((value for value in nodata if value is not None), None)
     return Storage.of(storable(np.result_type(*dtypes)), declared, may_have_gaps)
+
+
+def dates_of_map(raster: Raster) -> list[datetime]:
+    """When it was taken: the first and last date if it is a mosaic, and none if that is unknown."""
+    if time := facts_of(raster.array).time:
+        return [time]
+    record = provenance_in(
+        raster.array.encoding.get(FILE_PROVENANCE) or raster.array.attrs.get(PROVENANCE)
+    )
+    return list(map(datetime.fromisoformat, record.get("mosaic", {}).get("dates", [])))
 
 
 def _in_common(records: Sequence[Any], names: Sequence[str]) -> dict[str, Any]:

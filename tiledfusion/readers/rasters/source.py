@@ -76,7 +76,7 @@ class Source:
     is_read_differently: bool = False  # the first release may have seen other masks or places
     provenance: str = ""  # of a file that we wrote
     cloud_percent: float | None = None  # vendors write a negative number for unknown
-    product_id: str = ""  # if the label does not give it
+    product_id: str = ""
 
     def with_nodata(self, nodata: float | None) -> "Source":
         if nodata is None:

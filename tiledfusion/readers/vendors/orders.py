@@ -48,7 +48,8 @@ class Listing:
             raise InputError(self.problem)
         with noting_files_read() as metadata:
             source = self.opener()
-        return replace(source, files=tuple(dict.fromkeys([*source.files, *metadata])))
+        files = tuple(dict.fromkeys([*source.files, *metadata]))
+        return replace(source, files=files, product_id=source.product_id or self.title)
 
 
 @dataclass(frozen=True)
