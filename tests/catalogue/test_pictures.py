@@ -101,10 +101,13 @@ def test_pictures_of_a_replaced_output_are_made_again(run):
 def test_a_failed_picture_is_told_and_the_output_stays(run, tmp_path):
     (tmp_path / "out").mkdir()
     (tmp_path / "out/previews").write_text("in the way")
-    with pytest.warns(TiledFusionWarning, match="previews could not be made"):
-        scene, pictures = run()
-    assert (scene["status"], pictures) == ("done", [None, None])
-    assert read(scene["output"]).any()
+    for status in ("done", "skipped"):
+        with pytest.warns(TiledFusionWarning, match="previews could not be made"):
+            scene, pictures = run()
+        assert (scene["status"], pictures) == (status, [None, None])
+    (tmp_path / "out/previews").unlink()
+    scene, pictures = run()
+    assert all(pictures) and "could not be made" not in json.dumps(scene)
 
 
 def test_a_glimpse_is_every_nth_pixel_of_a_large_image():

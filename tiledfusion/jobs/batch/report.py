@@ -28,6 +28,7 @@ class SceneOutcome:
     date: str | None = None  # of the acquisition
     preview: str | None = None  # this and the next are paths from the batch's folder
     close_up: str | None = None
+    preview_error: str | None = None  # no notice, since those are kept when it is mended
 
     @property
     def reasons(self) -> list[str]:

@@ -204,6 +204,11 @@ def _run(job: _BatchRun, entries: list[ListedScene]) -> list[SceneOutcome]:
                 by_name[outcome.name] = outcome
                 for notice in outcome.notices if outcome.status != "skipped" else ():
                     notify(f"{outcome.name}: {notice}")
+                if outcome.preview_error:
+                    notify(
+                        f"{outcome.name} is complete, but its previews could not be made: "
+                        f"{outcome.preview_error}"
+                    )
                 if outcome.error:
                     notify(f"{outcome.name} failed, and the others go on: {outcome.error}")
     return [by_name[entry.name] for entry in entries]

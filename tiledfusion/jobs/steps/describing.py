@@ -91,7 +91,7 @@ class Describing:
         return stac_files.shown_in(picture) == (self._output.name, self._run)
 
     def add_pictures(self, member: BatchMember) -> dict[str, str]:
-        """Returns their paths from the batch's folder; none if they could not be made."""
+        """Returns entries for the batch's report: their paths from its folder, or an error."""
         folder, name = member.folder, member.name
         names = {
             "preview": f"{_PICTURES_FOLDER}/{name}.preview.jpg",
@@ -108,11 +108,7 @@ class Describing:
             with self._reading():
                 store.put(close_up, self._pictures.close_up(self._published, mark), synced=True)
         except Exception as failure:  # the output is sound, and is worth more than its pictures
-            notify(
-                f"The output is complete, but its previews could not be made: "
-                f"{describe_failure(failure).rstrip('.')}. The next run tries again."
-            )
-            return {}
+            return {"preview_error": describe_failure(failure)}
         return names
 
     def add_item(
