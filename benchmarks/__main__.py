@@ -25,6 +25,7 @@ NAMES = [
     "simulation",
     "resume",
     "survey",
+    "unattended",
     "window",
     "remote",
     "mapping",
