@@ -38,10 +38,14 @@ def checked(path):
     validator.validate_core(record, kind, record["stac_version"])
     for uri in record.get("stac_extensions", ()):
         name, version = uri.split("/")[-3:-1]
-        if name in ("eo", "projection"):
+        if name == "view":  # 1.1 only adds the moon
+            uri, version = uri.replace(version, "v1.0.0"), "v1.0.0"
+        if name in ("eo", "projection", "view"):
             file = resources.files("pystac.extensions") / f"json-schema/{name}/{version}.json"
             validator.schema_cache[uri] = json.loads(file.read_text())
-            validator.validate_extension(record, kind, record["stac_version"], uri)
+            validator.validate_extension(
+                record | {"stac_extensions": [uri]}, kind, record["stac_version"], uri
+            )
     for link in (*record["links"], *record.get("assets", {}).values()):
         assert link["href"].startswith("./") and (path.parent / unquote(link["href"])).exists()
     return record
@@ -142,6 +146,22 @@ def test_an_empty_or_speckled_image_has_a_small_valid_item(tmp_path, out, share)
     convert(save_map(tmp_path / "in.tif", pixels), output=out, stac=True, quiet=True)
     item = item_of(out)
     assert (item["geometry"] is None) == (share == 0) and len(json.dumps(item)) < 3000
+
+
+@pytest.mark.parametrize(
+    "size, suffix",
+    [((1, 1, 1), "tif"), ((2, 2, 2500), "zarr"), ((3, 9, 9), "jpg"), ((5, 70, 3), "jp2")],
+)
+def test_any_shape_and_format_is_described_also_when_finished(tmp_path, size, suffix):
+    pixels = np.random.default_rng(0).integers(1, 99, size, "u1")
+    source = save_map(tmp_path / "in.tif", pixels, "EPSG:4326", (10, 50), size=1e-4)
+    output = tmp_path / f"out.{suffix}"
+    convert(source, output=output, stac=True, quiet=True)
+    first = item_of(output)
+    assert first["bbox"] == pytest.approx([10, 50 - size[1] * 1e-4, 10 + size[2] * 1e-4, 50])
+    output.with_suffix(".stac.json").unlink()
+    convert(source, output=output, stac=True, resume=True, quiet=True)
+    assert item_of(output) == first
 
 
 def test_a_mosaic_spans_its_maps_dates(tmp_path, image, out):

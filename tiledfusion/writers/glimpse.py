@@ -18,7 +18,8 @@ _READ_TOGETHER = 1024  # pixels a side, at least
 
 
 def with_gaps_as_nan(pixels: NDArray, nodata: float | None) -> NDArray:
-    valid, floats = valid_pixels(pixels, nodata), pixels.astype(np.float32)
+    with np.errstate(over="ignore"):  # float64's usual nodata is beyond float32
+        valid, floats = valid_pixels(pixels, nodata), pixels.astype(np.float32)
     return floats if valid is None else np.where(valid, floats, np.float32("nan"))
 
 

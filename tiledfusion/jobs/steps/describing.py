@@ -90,7 +90,7 @@ class Describing:
     def _is_current(self, picture: Location) -> bool:
         return stac_files.shown_in(picture) == (self._output.name, self._run)
 
-    def add_pictures(self, member: BatchMember) -> dict[str, str]:
+    def add_pictures(self, member: BatchMember, is_new: bool) -> dict[str, str]:
         """Returns entries for the batch's report: their paths from its folder, or an error."""
         folder, name = member.folder, member.name
         names = {
@@ -99,7 +99,7 @@ class Describing:
         }
         store, (preview, close_up) = store_of(folder), (folder / path for path in names.values())
         try:
-            if self._is_current(preview) and self._is_current(close_up):
+            if not is_new and self._is_current(preview) and self._is_current(close_up):
                 return names
             store.make_folder(preview.parent)
             store.remove([preview, close_up])

@@ -278,17 +278,17 @@ class Run(ABC):
                     progress=not options.quiet,
                     glimpse=describing.glimpse if describing else None,
                 )
+            # Only now is an existing output known to be this run's.
+            self._check_verdict(f"{output.path} was there before --strict, and is kept.")
             pictures = {}
             with computing.using(threads=self._threads):
                 if describing and output.member:
-                    pictures = describing.add_pictures(output.member)
+                    pictures = describing.add_pictures(output.member, is_written)
                 if describing and lineage:
                     height = self._source.ground_height
                     describing.add_item(output.format.name, lineage, height, output.member)
         if output.link:
             clear_beside_link(output.link)
-        # Only now is an existing output known to be this run's.
-        self._check_verdict(f"{output.path} was there before --strict, and is kept.")
         seconds = time.monotonic() - started
         if is_written:
             self._report(f"Wrote {output.path} in {seconds:.1f} s.")
