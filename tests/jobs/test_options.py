@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import shapely
 from distributed import Client
-from support import control, products, scenes, views
+from support import acquisitions, control, products, scenes, views
 
 import tiledfusion as tf
 from tiledfusion import cli
@@ -148,6 +148,9 @@ def test_an_option_is_in_the_identity_or_leaves_the_pixels_alone(
     value = CHANGES[name](request.getfixturevalue) if callable(CHANGES[name]) else CHANGES[name]
     before = BASE | SETTINGS.get(name, {})
     after = before | {name: value}
+    if name == "stac":  # which needs a date
+        order = out.with_name("dated")
+        acquisitions.maxar(order)
     inputs = request.getfixturevalue("files") if name == "band_names" else [order]
 
     def stop(*_):

@@ -196,7 +196,8 @@ def _history(provenance: Record, lineage: Lineage) -> str:
         "stretch": "stretched to 8 bits",
     }
     taken = [words for key, words in steps.items() if provenance.get(key)]
-    return f"From {', '.join(lineage.ids) or 'an image'}: {', '.join(taken) or 'copied'}."
+    sources = ", ".join(lineage.ids) or "an image"
+    return f"Made from {sources}. In all its steps: {', '.join(taken) or 'copied'}."
 
 
 def item_of(
