@@ -436,3 +436,18 @@ def test_a_batch_says_once_that_a_search_has_more_pages(path, command, tmp_path)
     flags = ("--method", "cubic", *scenes.KNOWN_FLAGS)
     log = command("batch", saved(path, page), "-o", tmp_path / "fused", *flags).err
     assert log.count("is one page of a search") == 1
+
+
+@pytest.mark.parametrize("is_packed", [False, True])
+def test_a_catalogues_record_beside_an_order_is_no_second_scene(is_packed, tmp_path):
+    folder = tmp_path / "all"
+    products.maxar(folder / "order", *scenes.counts(64))
+    if is_packed:
+        shutil.make_archive(folder / "order", "zip", folder / "order")
+        shutil.rmtree(folder / "order")
+    names = names_in_batch(folder)
+    saved(folder / "record.json", item("record"))
+    with pytest.warns(tf.TiledFusionWarning, match="may describe an order beside it"):
+        assert names_in_batch(folder) == names
+    scenes.save_pair(folder, *scenes.counts(64))
+    assert names_in_batch(folder) == sorted([*names, "record"])

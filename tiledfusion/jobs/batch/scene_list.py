@@ -91,6 +91,19 @@ def _item_of(acquisition: Acquisition) -> ItemListing | None:
     return first if isinstance(first, ItemListing) else None
 
 
+def _is_another_scene(item: ItemListing, used: Sequence[str]) -> bool:
+    """Whether an item describes none of the orders in these folders and archives."""
+    file, image = _located(item.path), item.place and _located(item.place)
+    if any(_holds(order, name) for order in used for name in (file, image)):
+        return False
+    folder = posixpath.dirname(file)
+    has_own_files = _holds(folder, image) and (is_address(image) or os.access(image, os.F_OK))
+    if has_own_files or not any(_holds(folder, order) for order in used):
+        return True
+    notify(f"{file} may describe an order beside it, and is left out. To fuse it, name it.")
+    return False
+
+
 class _Finder:
     def __init__(self, wanted: int | str | None, output_folder: str) -> None:
         self._wanted, self._output_folder = wanted, output_folder
@@ -127,16 +140,13 @@ class _Finder:
         return entries
 
     def _items_beside(self, folder: str, used: Sequence[str]) -> list[ListedScene]:
-        """Not those that lie in the folder of an order, or describe the files of one."""
-
-        def is_of_an_order(item: ItemListing | None) -> bool:
-            names = map(_located, filter(None, (item.path, item.place) if item else ()))
-            return any(_holds(order, name) for name in names for order in used)
-
-        found = items_in_folder(folder) if used else self._acquisitions(folder)
-        return self._of_items(
-            folder, [each for each in found if not is_of_an_order(_item_of(each))]
-        )
+        """`used` are the folders and archives of the vendors' orders in `folder`."""
+        found = [
+            acquisition
+            for acquisition in items_in_folder(folder)
+            if (item := _item_of(acquisition)) and _is_another_scene(item, used)
+        ]
+        return self._of_items(folder, found)
 
     def _or_problem(
         self, order: str, kept: Sequence[Acquisition] | None = None
@@ -168,14 +178,15 @@ class _Finder:
             if not (_is_sharpened(item) and posixpath.dirname(order) in bundles):
                 by_order.setdefault(order, []).append(item)
         entries = [entry for item in by_order.items() for entry in self._or_problem(*item)]
-        if has_only_items or (by_order and folder not in by_order):
-            entries += self._items_beside(folder, list(by_order))
         for archive in (name for name in files if is_archive(Path(name))):
             is_in_an_order = any(_holds(order, archive) for order in by_order)
             if not (
                 (is_in_an_order or has_only_items) and self._has_no_delivery(archive)
             ):  # such as its shapefiles
                 entries += self._or_problem(archive)
+        if has_only_items or (by_order and folder not in by_order):
+            packed = [entry.inputs[0] for entry in entries if is_archive(Path(entry.inputs[0]))]
+            entries += self._items_beside(folder, [*by_order, *packed])
         if entries and folder not in by_order and not has_only_items:
             self._notice_other_folders(folder, files, entries)
         return entries
