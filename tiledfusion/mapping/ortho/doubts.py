@@ -25,7 +25,7 @@ def _shown_ground(plan: MapPlan, terrain: Terrain, outline: shapely.Geometry | N
     a, b, c, d, e, f = tuple(plan.grid.transform)[:6]
     points = np.array([a * columns + b * rows + c, d * columns + e * rows + f]).reshape(2, -1)
     ground = plan.frame.to(degrees(), points)
-    heights = terrain.heights(*ground)
+    heights = terrain.rough_heights(*ground)
     pixels = plan.placement.to_pixels(ground, degrees(), heights) + 0.5
     is_shown = ((pixels >= 0) & (pixels <= np.reshape(plan.placement.grid.shape, (2, 1)))).all(0)
     if outline is not None:

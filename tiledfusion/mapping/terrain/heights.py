@@ -161,14 +161,25 @@ class Surface:
                 "scene. They are filled in from the heights around, which suits water best."
             )
 
-    def lacks(self, lon: NDArray, lat: NDArray) -> NDArray[np.bool_]:
-        """Whether each point is beyond the raster, or in a void on land."""
-        posts = np.rint(self.raster.posts.at(lon, lat, self.middle_lon)).astype(int)
-        is_inside = np.any([_holds(copy, *posts) for copy in self.raster.posts.copies()], axis=0)
-        cells = tuple(
+    def _nearest_posts(self, lon: NDArray, lat: NDArray) -> NDArray:
+        posts = self.raster.posts.at(lon, lat, self.middle_lon)
+        return np.rint(np.nan_to_num(posts, posinf=0, neginf=0)).astype(int)
+
+    def _cells_of(self, posts: NDArray) -> tuple[NDArray, ...]:
+        return tuple(
             np.clip(along - axis.start, 0, len(axis) - 1) // self.factor
             for along, axis in zip(posts, self.window, strict=True)
         )
+
+    def roughly_at(self, lon: NDArray, lat: NDArray) -> NDArray:
+        """Metres from the summary, so that nothing is read."""
+        return self.summary[self._cells_of(self._nearest_posts(lon, lat))]
+
+    def lacks(self, lon: NDArray, lat: NDArray) -> NDArray[np.bool_]:
+        """Whether each point is beyond the raster, or in a void on land."""
+        posts = self._nearest_posts(lon, lat)
+        is_inside = np.any([_holds(copy, *posts) for copy in self.raster.posts.copies()], axis=0)
+        cells = self._cells_of(posts)
         return ~is_inside | (self.is_void[cells] & (np.abs(self.summary[cells]) > _SHORE))
 
     def is_filled_with_zeros(self, expected: HeightRange, geoid_height: float) -> bool:

@@ -124,6 +124,11 @@ class Terrain:
             metres += surface.at(lon.ravel(), lat.ravel()).reshape(lon.shape)
         return metres
 
+    def rough_heights(self, lon: NDArray, lat: NDArray) -> NDArray:
+        """As `heights`, but without reading a large DEM again."""
+        flat = np.full(lon.shape, self.height)
+        return sum((surface.roughly_at(lon, lat) for surface in self._surfaces), flat)
+
     @property
     def _surfaces(self) -> list[Surface]:
         return [surface for surface in (self.dem, self.geoid) if surface is not None]
