@@ -67,6 +67,17 @@ def test_a_saved_calibration_is_judged_on_the_scene_that_it_is_used_for(mirrored
     assert max(band["fit"] for band in quality(*mirrored, calibration=sound)["bands"]) < 0.3
 
 
+def test_a_saved_calibration_suits_any_window_and_band(tmp_path):
+    pan, ms = PAN.copy(), np.concatenate([MS[:3], MS[3:, ::-1]])
+    pan[:, :40, :40] = 0
+    pair = scenes.save_pair(tmp_path, pan, ms, nodata=0)
+    saved = tf.calibrate(*tf.open_scene(*pair))
+    for window in [(0, 0, 16, 16), (127, 127, 1, 1), (50, 0, 1, 128), (30, 30, 12, 12)]:
+        assert not reasons(*pair, calibration=saved, window=window)
+    found = quality(*pair, calibration=saved, bands="4")
+    assert found["verdict"] == "ok" and found["bands"][0]["fit"] < 0.3
+
+
 def test_shifts_that_are_huge_ignored_or_varying(tmp_path):
     far = scenes.save_pair(tmp_path / "far", *counts(256, shifts=(0, 16), noise=2))
     assert "lies 16 pan pixels" in reasons(*far)
@@ -175,6 +186,9 @@ def test_strict_fails_before_any_tile_and_keeps_an_earlier_output(mirrored, file
     assert "verdict: check" in command(*arguments).err
     assert "is kept" in command(*arguments, "--strict", "--resume", status=1).err
     assert tagged(out) == quality(*mirrored)
+    out.write_bytes(cut_short := out.read_bytes()[:-100])
+    command(*arguments, "--strict", "--resume", status=1)
+    assert out.read_bytes() == cut_short
     command("fuse", *files, "-o", out, *QUICK, "--strict", "--overwrite")
     assert tagged(out)["verdict"] == "ok"
 

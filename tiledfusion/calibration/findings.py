@@ -5,7 +5,7 @@ It is kept apart from the calibration, which may be saved and then used for anot
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,10 @@ class Findings:
     fits: tuple[float | None, ...]  # of each band, as it is placed
     valid_percent: float | None  # of the pan's pixels
     saturated_percent: float | None  # of the valid pixels, in the pan or in any band
+
+    def of_bands(self, positions: Sequence[int] | None) -> "Findings":
+        """With the fits of these bands alone. None is all of them."""
+        return replace(self, fits=tuple(self.fits[at] for at in positions)) if positions else self
 
 
 def doubts_about(

@@ -70,9 +70,10 @@ def try_out(scene: Scene, calibration: Calibration, region: Window) -> Findings:
     repeat = calibration.repeat or NO_REPEAT
     ground, rough, screen = _clear_ground(excerpts, saturation, repeat)
     bands = calibration.bands
-    known = Known.of(
-        [band.shift for band in bands], [band.sigma for band in bands], None, len(bands)
+    shifts, sigmas = (
+        np.array([getattr(band, key) for band in bands]) for key in ("shift", "sigma")
     )
+    known = Known(shifts, sigmas, None, False)
     placed = [Estimate(np.array(band.shift), band.sigma) for band in bands]
     estimates = ground.at_known_positions(calibration, known, placed)
     is_followed = any(band.affine or band.drift for band in bands)

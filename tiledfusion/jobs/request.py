@@ -154,15 +154,17 @@ class Request:
         """As `calibrate`, with what the scene's sample says of the chosen bands' result."""
         if self.saved_calibration is not None:
             calibration = self.calibrate(progress)
-            return calibration, try_out(self.scene, calibration, self.region)
+            # With the other bands, since the chosen ones may be those that never fit well.
+            found = Selection.with_companions(self.whole, self.positions, calibration)
+            findings = try_out(found.scene, found.calibration, self.region)
+            return calibration, findings.of_bands(found.outputs)
         known = self.known  # checked before the work
         whole, findings = examine(
             self.whole, known if self._takes_all_bands else self._known_for_all, progress
         )
         if self._takes_all_bands:
             return whole, findings
-        fits = tuple(findings.fits[position] for position in self.positions)
-        return self._of_chosen(whole), replace(findings, fits=fits)
+        return self._of_chosen(whole), findings.of_bands(self.positions)
 
     def _of_chosen(self, whole: Calibration) -> Calibration:
         chosen = whole.select(self.positions)

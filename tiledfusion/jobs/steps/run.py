@@ -49,7 +49,7 @@ from tiledfusion.writers.destination import (
     is_taken,
     target_of,
 )
-from tiledfusion.writers.finished import finished_provenance
+from tiledfusion.writers.finished import finished_provenance, is_cut_short
 from tiledfusion.writers.format_choice import Format
 from tiledfusion.writers.run import write_raster
 from tiledfusion.writers.workspace import workspace
@@ -259,7 +259,9 @@ class Run(ABC):
             self._check_cluster()
             self._check_storable(output.format)
             identity = self._with_plan(identity, output)
-            if not output.may_be_finished:
+            if not output.may_be_finished or (
+                options.strict and finished and is_cut_short(output.path)
+            ):
                 self._check_verdict("Nothing is written. To write it anyway, leave out --strict.")
             image = self._result()
             if not output.may_be_finished:  # then nothing is written

@@ -34,8 +34,9 @@ def quality_of(reasons: Sequence[str], known: Mapping[str, Any]) -> Quality:
 
 def quality_in(provenance: Mapping[str, Any]) -> Quality | None:
     """None for an image of an earlier release, or of another program."""
-    quality = provenance.get(QUALITY)
-    return quality if isinstance(quality, dict) and quality.get("version") == VERSION else None
+    known = provenance.get(QUALITY)
+    is_ours = isinstance(known, dict) and known.get("version") == VERSION and "reasons" in known
+    return quality_of(provenance[QUALITY]["reasons"], provenance[QUALITY]) if is_ours else None
 
 
 def verdict_lines(quality: Quality) -> list[str]:
