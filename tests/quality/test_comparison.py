@@ -105,14 +105,14 @@ def scored():
     """Makes a comparison of methods with given figures. Any other figure is 0."""
     result = compared(["cubic"])
 
-    def with_scores(scores_by_name, **changes):
+    def with_scores(scores_by_name):
         (base,) = result.outcomes
         zeros = dict.fromkeys(base.scores, 0.0)
         outcomes = [
-            replace(base, method=find_method(name, {}, 4), scores=zeros | scores)
+            replace(base, method=find_method(name, {}, 4), scores=zeros | scores, excused=[])
             for name, scores in scores_by_name.items()
         ]
-        return replace(result, outcomes=outcomes, **{"unjudged": {}, **changes})
+        return replace(result, outcomes=outcomes)
 
     return with_scores
 
@@ -164,19 +164,29 @@ def test_no_method_is_advised_unless_one_is_sound(scored, scores, advice):
     assert advice in reading and "Start with" not in reading
 
 
-def test_methods_are_not_blamed_for_a_noisy_pan_or_a_black_ms(scored):
-    pan, ms = scenes.counts(192)
-    noisy = pan + np.random.default_rng(0).normal(0, 3 * pan.std(), pan.shape)
-    collared = ms * (np.arange(ms.shape[2]) > 5)
+def test_smear_counts_on_detail_and_not_on_noise():
+    random = np.random.default_rng(0)
+    pan = 500 + random.normal(0, 3, (1, 300, 400))  # calm water, with land on its right quarter
+    pan[..., 300:] += random.normal(0, 50, (1, 300, 100))
+    calm_water = np.where(np.arange(400) < 300, 500, pan)
 
-    def unjudged(pan, ms, noise):
-        return faults.unjudged_figures(da.asarray(1.0 * pan), da.asarray(1.0 * ms), noise)
+    def smear(fused):
+        return faults.smear_on_detail(*map(da.asarray, (fused, pan, pan)), pan_noise=3)
 
-    assert unjudged(pan, ms, 0.1) == {}
-    assert list(unjudged(pan, collared, None)) == ["black"]
-    reasons = unjudged(noisy, ms, 3 * pan.std())
-    reading = reading_of(as_html(scored({"guided": {"smear": 80}}, unjudged=reasons), {}, ""))
-    assert "Start with guided" in reading and "Smear is not judged" in reading
+    assert smear(calm_water) == 0
+    assert smear(np.full_like(pan, 500)) == pytest.approx(25, abs=3)
+
+
+def test_an_unmarked_collar_is_neither_black_pixels_nor_smear(command, tmp_path):
+    pan, ms = (image.copy() for image in scenes.counts(256))
+    pan[:, :96], ms[:, :24] = 0, 0
+    page = tmp_path / "page.html"
+    command("compare", *scenes.save_pair(tmp_path, pan, ms), "-o", page, "--methods", "nlvd-robust")
+    reading = reading_of(page.read_text("utf-8"))
+    with page.with_suffix(".csv").open(encoding="utf-8") as file:
+        (row,) = csv.DictReader(file)
+    assert float(row["black"]) > 10 and float(row["smear"]) > 10
+    assert "% of pixels" not in reading and "--nodata 0" in reading
 
 
 def test_a_guessed_order_of_bands_is_told(command, tmp_path):

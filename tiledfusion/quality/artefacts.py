@@ -22,7 +22,7 @@ _COLOUR_BLUR = 4
 _DRIFT_BLUR = 12
 _TEXTURE_FINE, _TEXTURE_AREA = 1, 4  # texture is the RMS of what the first removes, over the second
 _SMEARED = 0.6  # of `bth`'s texture; true images are below it on at most 0.3% of their pixels
-_ROUNDING = 1e-5  # of the brightness; less texture than this is float32's rounding
+ROUNDING = 1e-5  # of the brightness; less texture than this is float32's rounding
 _BORDER = 24  # pixels left out along the image's edges
 REACH = GAUSSIAN_REACH * _COARSE  # the pixels that a tile needs round it
 
@@ -127,10 +127,10 @@ def texture(brightness: NDArray, counted: NDArray) -> NDArray:
     return np.sqrt(np.maximum(_blurred([detail**2], _TEXTURE_AREA, counted)[0], 0))
 
 
-def _smeared_count(rgb: NDArray, bth_rgb: NDArray, counted: NDArray) -> int:
+def smeared_count(rgb: NDArray, bth_rgb: NDArray, counted: NDArray) -> int:
     brightness = bth_rgb.mean(axis=0)
     expected = texture(brightness, counted)
-    has_texture = expected > _ROUNDING * np.abs(brightness[counted])
+    has_texture = expected > ROUNDING * np.abs(brightness[counted])
     return int(
         np.count_nonzero(has_texture & (texture(rgb.mean(axis=0), counted) < _SMEARED * expected))
     )
@@ -162,7 +162,7 @@ def tally(
     unlit, smeared, noise_counts = 0, 0, np.zeros(len(_NOISE_EDGES) - 1, int)
     if rgb:
         unlit, noise_counts = _colour_tally(fused[list(rgb)], counted)
-        smeared = _smeared_count(fused[list(rgb)], bth[list(rgb)], counted)
+        smeared = smeared_count(fused[list(rgb)], bth[list(rgb)], counted)
     return Tally(
         pixels=pixels,
         black=int(np.count_nonzero((fused <= 0).any(axis=0) & counted)),

@@ -14,11 +14,12 @@ from tiledfusion.calibration.options import Known
 from tiledfusion.calibration.record import Calibration
 from tiledfusion.fusion import pansharpen as fusion
 from tiledfusion.methods.base import Method
+from tiledfusion.methods.bth import Bth
 from tiledfusion.methods.ratio import Cubic
+from tiledfusion.quality import faults
 from tiledfusion.quality.assessment import against_inputs, against_reference, matching_bands
 from tiledfusion.quality.close_ups import Disagreement, Square
-from tiledfusion.quality.faults import unjudged_figures
-from tiledfusion.quality.pictures import Display, difference_picture
+from tiledfusion.quality.pictures import Display, difference_picture, rgb_positions
 from tiledfusion.quality.simulation import wald
 from tiledfusion.scene.labelling.bands import bands_of
 from tiledfusion.scene.pair import Scene
@@ -38,6 +39,7 @@ class Outcome:
     scores: dict[str, float]
     close_ups: list[bytes]
     difference: bytes
+    excused: list[str]  # the keys of figures that the inputs put over their limit
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,6 @@ class Comparison:
     has_reference: bool
     difference_limit: float
     unit: str  # of that limit
-    unjudged: dict[str, str]  # why a figure tells nothing of the methods, by its key
     shape: tuple[int, int]
     squares: list[Square]  # the close-ups' places in the window
     shown_bands: list[str]  # as red, green and blue
@@ -130,6 +131,21 @@ class _Judge:
         error = judged[:, *middle].to_numpy() - true_values[matching_bands(self._scene.ms, truth)]
         return difference_picture(error, self.difference_limit)
 
+    def _excused(self, scores: dict[str, float], fused: da.Array) -> list[str]:
+        scene, colours, keys = self._scene, self._calibration.colours, []
+        if scores["black"] > faults.BLACK_LIMIT and faults.has_own_black(
+            with_nan(scene.ms.data, scene.ms.nodata)
+        ):
+            keys.append("black")
+        if scores["smear"] > faults.SMEAR_LIMIT:
+            rgb = rgb_positions(bands_of(scene.ms.array))
+            bth = fusion.fuse_scene(scene, Bth(), self._calibration).data[rgb].persist()
+            pan = with_nan(scene.pan.data, scene.pan.nodata)
+            noise = (colours and colours.pan_noise) or 0
+            if faults.smear_on_detail(fused[rgb], bth, pan, noise) <= faults.SMEAR_LIMIT:
+                keys.append("smear")
+        return keys
+
     def run(self, method: Method) -> tuple[Outcome, da.Array]:
         """The outcome, still without close-ups, and the fused pixels."""
         scene, calibration, block = self._scene, self._calibration, self._block
@@ -141,7 +157,8 @@ class _Judge:
         judged = fused if self._has_reference else judged
         scores |= against_reference(Raster.of(judged, "result"), self._truth, scene.ratio, block)
         scores |= against_inputs(Raster.of(fused, "result"), scene, calibration, block)
-        return Outcome(method, scores, [], self._difference(judged)), fused.data
+        excused = self._excused(scores, fused.data)
+        return Outcome(method, scores, [], self._difference(judged), excused), fused.data
 
 
 def compare(
@@ -181,12 +198,10 @@ def compare(
         fused = fusion.fuse_scene(scene, outcome.method, calibration).data
         return replace(outcome, close_ups=colour.close_ups(fused, squares))
 
-    pan_noise = calibration.colours.pan_noise if calibration.colours else None
     return Comparison(
         has_reference=reference is not None,
         difference_limit=judge.difference_limit,
         unit=_unit_of(scene.ms),
-        unjudged=unjudged_figures(pan, with_nan(scene.ms.data, scene.ms.nodata), pan_noise),
         shape=scene.pan.grid.shape,
         squares=squares,
         shown_bands=[scene.names[channel] for channel in colour.display.channels],

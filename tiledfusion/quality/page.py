@@ -8,6 +8,7 @@ from html import escape
 from tiledfusion.pages import frame
 from tiledfusion.quality.columns import ARTEFACTS, CLASSICAL, COLUMNS, FigureColumn
 from tiledfusion.quality.comparison import Comparison
+from tiledfusion.quality.faults import EXCUSES
 from tiledfusion.quality.pictures import DIFFERENCE_COLOURS
 from tiledfusion.quality.reading import JudgedMethod, advised, best_of, judged, reading
 
@@ -42,9 +43,9 @@ def _cell(method: JudgedMethod, key: str, best: JudgedMethod | None) -> str:
     return f'<td data-value="{value}" class="{css_class}">{text}</td>'
 
 
-def _table_rows(methods: list[JudgedMethod], comparison: Comparison) -> str:
+def _table_rows(methods: list[JudgedMethod]) -> str:
     sound = [method for method in methods if method.is_sound]
-    best = {key: best_of(sound, key) for key in COLUMNS if key not in comparison.unjudged}
+    best = {key: best_of(sound, key) for key in COLUMNS}
     return "\n".join(
         f'<tr class="{"" if method.is_sound else "flagged"}">'
         f'<th scope="row" data-value="{escape(method.name)}">{method.link}{_badges(method)}</th>'
@@ -151,19 +152,21 @@ def as_html(
     """The page, with its pictures embedded. `calibration` and `notes` are shown as text."""
     methods = judged(comparison)
     left, right = _first_sides(methods)
+    excused = {key for method in methods if not method.remark for key in method.outcome.excused}
+    excuses = [EXCUSES[key] for key in sorted(excused)]
     shown_bands = f"The MS: bands {', '.join(comparison.shown_bands)} as red, green and blue"
     return frame.page(
         "comparison",
         "Pansharpening methods compared",
         reading=reading(methods),
-        notes="".join(map(frame.note, [*notes, *comparison.unjudged.values()])),
+        notes="".join(map(frame.note, [*notes, *excuses])),
         facts=frame.definitions(facts.items()),
         calibration=escape(calibration),
         truth="the reference"
         if comparison.has_reference
         else "the MS itself, after both inputs are reduced by their ratio (Wald's protocol)",
         headings="".join(map(_heading, COLUMNS.values())),
-        rows=_table_rows(methods, comparison),
+        rows=_table_rows(methods),
         artefacts=_glossary(ARTEFACTS),
         classical=_glossary(CLASSICAL),
         overviews=_overview(comparison, comparison.ms.overview, shown_bands)

@@ -19,10 +19,10 @@ class JudgedMethod:
     remark: str = ""  # why it is not judged
 
     @classmethod
-    def of(cls, outcome: Outcome, comparison: Comparison) -> "JudgedMethod":
+    def of(cls, outcome: Outcome) -> "JudgedMethod":
         if isinstance(outcome.method, Cubic):  # its halo is blur, and not ringing
             return cls(outcome, [], "not sharpened")
-        faults = faults_in(outcome.scores, comparison.unjudged)
+        faults = faults_in(outcome.scores, outcome.excused)
         is_measured = faults or math.isfinite(outcome.scores["halo"])
         return cls(outcome, faults, "" if is_measured else "not judged")
 
@@ -45,7 +45,7 @@ class JudgedMethod:
 
 def judged(comparison: Comparison) -> list[JudgedMethod]:
     """The sound methods, then those with faults, then the others."""
-    methods = (JudgedMethod.of(outcome, comparison) for outcome in comparison.outcomes)
+    methods = (JudgedMethod.of(outcome) for outcome in comparison.outcomes)
     return sorted(methods, key=lambda method: (bool(method.remark), bool(method.faults)))
 
 
