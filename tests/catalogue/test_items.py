@@ -164,6 +164,14 @@ def test_any_shape_and_format_is_described_also_when_finished(tmp_path, size, su
     assert item_of(output) == first
 
 
+def test_bands_have_the_common_names_of_both_versions_of_eo(tmp_path, out):
+    source = save_map(tmp_path / "in.tif", np.ones((3, 8, 8), "u1"))
+    convert(source, output=out, band_names="rededge075,swir1,own", stac=True, quiet=True)
+    data = item_of(out)["assets"]["data"]
+    assert [band.get("eo:common_name") for band in data["bands"]] == ["rededge075", "swir16", None]
+    assert [band.get("common_name") for band in data["eo:bands"]] == ["rededge", "swir16", None]
+
+
 def test_a_mosaic_spans_its_maps_dates(tmp_path, image, out):
     later = save_map(tmp_path / "b.tif", np.ones((1, 40, 50), "u1"), corner=(500_300, 4.8e6), day=9)
     mosaic(later, image, output=out, feather=0, balance=False, stac=True, quiet=True)

@@ -17,6 +17,7 @@ from tiledfusion.geometry.grid import Grid, matrix_of
 from tiledfusion.mapping.ground.frames import Frame
 from tiledfusion.mapping.mosaic.values import dates_of_map
 from tiledfusion.radiometry.lines import Radiometry
+from tiledfusion.readers.vendors.stac.assets import COMMON_NAMES
 from tiledfusion.redaction import redacted
 from tiledfusion.scene.labelling.acquisition import PICTURE_LEVEL, Facts, facts_of
 from tiledfusion.scene.raster import PRODUCT_ID, Raster
@@ -44,8 +45,7 @@ _MEDIA_TYPES = {
     "zarr": "application/vnd+zarr",
 }
 _COMMON_NAMES = {
-    **{name: name for name in ("pan", "coastal", "blue", "green", "yellow", "red", "rededge")},
-    **{name: name for name in ("nir", "nir08", "nir09", "cirrus", "swir16", "swir22")},
+    **{name: name for name in ("pan", *COMMON_NAMES)},
     **{"nir2": "nir09", "swir1": "swir16", "swir2": "swir22"},
 }
 _CONSTELLATIONS = {
@@ -156,6 +156,15 @@ def _band(radiometry: Radiometry, name: str) -> Record:
     return _known(record)
 
 
+def _as_in_version_1(band: Record) -> Record:
+    """Of eo, which has no names for parts of the green or of the red edge."""
+    common_name = re.sub(r"^(green|rededge)\d+", r"\1", band.get("eo:common_name", ""))
+    irradiance = band.get("eo:solar_illumination")
+    return _known(
+        {"name": band["name"], "common_name": common_name, "solar_illumination": irradiance}
+    )
+
+
 def _data_asset(output: Location, format_name: str, image: Raster) -> Record:
     storage, radiometries = Description.of(image, None).storage, Radiometry.of_bands(image.array)
     names = [
@@ -177,10 +186,7 @@ def _data_asset(output: Location, format_name: str, image: Raster) -> Record:
             "raster:sampling": "area",
             "raster:spatial_resolution": _pixel_metres(image.grid),
             "bands": bands,
-            "eo:bands": [
-                {k.removeprefix("eo:"): v for k, v in band.items() if k[:3] == "eo:" or k == "name"}
-                for band in bands
-            ],
+            "eo:bands": list(map(_as_in_version_1, bands)),
         }
     )
 
