@@ -74,14 +74,19 @@ def timed(command: Sequence[Any], **options: Any) -> Cost:
         return Cost(*map(float, record.read().split()))
 
 
-def race(setting: Setting, commands: Mapping[str, Sequence[Any]], baseline: str) -> None:
-    """Run the commands in turn, so that a machine's changing mood meets them all alike."""
+def race(setting: Setting, commands: Mapping[str, Sequence[Any]], baseline: str) -> dict[str, int]:
+    """Run the commands in turn, so that a machine's changing mood meets them all alike.
+
+    Returns the bytes of each one's output.
+    """
     costs: dict[str, list[Cost]] = {name: [] for name in commands}
+    sizes = {}
     for _ in range(setting.repeats):
         for name, command in commands.items():
             setting.output.unlink(missing_ok=True)
             os.sync()
             costs[name].append(timed(command))
+            sizes[name] = setting.output.stat().st_size if setting.output.is_file() else 0
     setting.output.unlink(missing_ok=True)
     seconds = {name: [cost.seconds for cost in each] for name, each in costs.items()}
     medians = {name: statistics.median(each) for name, each in seconds.items()}
@@ -98,6 +103,7 @@ def race(setting: Setting, commands: Mapping[str, Sequence[Any]], baseline: str)
             for name in commands
         ),
     )
+    return sizes
 
 
 class Stopwatch:
