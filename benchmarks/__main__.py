@@ -30,6 +30,7 @@ NAMES = [
     "remote",
     "mapping",
     "full_map",
+    "full_job",
     "mosaic",
     "alignment",
     "memory_limit",

@@ -1,18 +1,25 @@
 """The benchmark scene: the Giza pair, repeated periodically to any size."""
 
 import math
+import shutil
+import warnings
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import rasterio
 import rasterio.shutil
+import support.scenes
 from affine import Affine
 from rasterio.enums import Resampling
+from rasterio.errors import NotGeoreferencedWarning
 from rasterio.rpc import RPC
 from rasterio.transform import RPCTransformer
 from rasterio.vrt import WarpedVRT
 from rasterio.windows import Window
 from scipy import ndimage
+from support import products
 
 import tiledfusion as tf
 from tiledfusion.geometry.grid import Grid
@@ -26,6 +33,7 @@ WATER_NOISE = 2  # DN
 CLOUDY_LEVEL, CLOUD = 0.3, 3500  # the ground's share of its level, and the clouds in DN
 RELIEF = 60  # metres: the hills' standard deviation
 _STRIP = 512
+_BUNDLE_PERIOD = 768  # pan pixels: it divides a file's side, so that whole files are alike
 _CLOUD_POST = 16  # metres
 _ARCSECOND = 1 / 3600
 _HILL_SIGMA = 10  # posts, for hills about a kilometre across
@@ -106,6 +114,41 @@ def build(folder: Path, size: int, kind: str = "plain", giza: Path = GIZA) -> li
     return paths
 
 
+def _linked_repeats(pattern: np.ndarray) -> Callable[..., None]:
+    """Saves the pattern in the shape of the pixels that it is given. Each shape is encoded once."""
+    saved: dict[tuple[int, ...], Path] = {}
+
+    def save(path: Path, pixels: np.ndarray, **options: Any) -> None:
+        if pixels.shape in saved:
+            path.hardlink_to(saved[pixels.shape])
+            return
+        rows, columns = (np.arange(size) % pattern.shape[1] for size in pixels.shape[1:])
+        with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
+            support.scenes.save(path, pattern[:, rows][:, :, columns], **options)
+        saved[pixels.shape] = path
+
+    return save
+
+
+def bundle(folder: Path, size: int, giza: Path = GIZA) -> Path:
+    """A sensor-level Pléiades delivery: DIMAP, RPCs, and each image in files of JPEG 2000."""
+    root = folder / f"bundle-{size}"
+    if (volume := root / "VOL_PHR.XML").exists():
+        return volume
+    if not giza.is_dir():
+        giza = _generated_pair(folder / "generated")
+    shutil.rmtree(root, ignore_errors=True)
+    images = []
+    for kind, name, ratio, side in (("P", "pan", 1, 6144), ("MS", "ms", 4, 3072)):
+        period = _BUNDLE_PERIOD // ratio
+        with rasterio.open(giza / f"{name}.tif") as dataset:
+            pattern, rpcs = dataset.read(window=Window(0, 0, period, period)), dataset.rpcs
+        shaped = np.broadcast_to(0, (len(pattern), size // ratio, size // ratio))
+        options = {"suffix": "JP2", "side": side, "rpcs": rpcs, "save": _linked_repeats(pattern)}
+        images.append(products.dimap_image(root / f"IMG_{kind}", kind, shaped, **options))
+    return products.volume(volume, *images)
+
+
 def _oblique_rpcs() -> RPC:
     """Pixels of 0.5 m, turned 12° from north, and seen 17° from the vertical."""
     cos, sin = math.cos(math.radians(12)), math.sin(math.radians(12))
@@ -139,18 +182,25 @@ def _generated_pair(folder: Path) -> Path:
     return folder
 
 
+def _model_of(pan: Path) -> tuple[RPC, tuple[int, int]]:
+    """The RPCs and the shape of a pan, which may be given by its bundle."""
+    if pan.suffix == ".XML":
+        grid = Raster.of(tf.open_scene(pan)[0], "pan").grid
+        return grid.rpcs, grid.shape
+    with rasterio.open(pan) as dataset:
+        return dataset.rpcs, dataset.shape
+
+
 def _corners_of(pan: Path) -> tuple[list[float], list[float]]:
     """A sensor-level scene's longitudes and latitudes."""
-    with rasterio.open(pan) as dataset:
-        rpcs, (height, width) = dataset.rpcs, dataset.shape
+    rpcs, (height, width) = _model_of(pan)
     with RPCTransformer(rpcs) as transformer:
         return transformer.xy([0, 0, height, height], [0, width, 0, width], [rpcs.height_off] * 4)
 
 
 def hills_under(pan: Path) -> Path:
     """A DEM of one arcsecond round a sensor-level scene, in metres above the ellipsoid."""
-    with rasterio.open(pan) as dataset:
-        rpcs, width = dataset.rpcs, dataset.width
+    rpcs, (_, width) = _model_of(pan)
     lon, lat = _corners_of(pan)
     margin = 0.02  # degrees: all of the map's box, and the hills' lean
     west, north = min(lon) - margin, max(lat) + margin

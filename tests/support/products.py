@@ -43,8 +43,8 @@ def volume(path, *members):
     return _document(path, "VOLUME", tag("Dataset_Content", tag("Dataset_Components", *listed)))
 
 
-def _rpc_file(path, ratio, mission):
-    terms = {key.upper(): value for key, value in scenes.rpcs(ratio).to_dict().items()}
+def _rpc_file(path, rpcs, mission):
+    terms = {key.upper(): value for key, value in rpcs.to_dict().items()}
     for key in ("LINE_OFF", "SAMP_OFF"):
         terms[key] += mission != "PNEO"
     coefficients = {
@@ -59,7 +59,7 @@ def _rpc_file(path, ratio, mission):
     return _document(path, f"{mission}_SENSOR", tag("Rational_Function_Model", rfm))
 
 
-def _tile_files(folder, stem, pixels, size, suffix):
+def _tile_files(folder, stem, pixels, size, suffix, save):
     options = {"driver": "JP2OpenJPEG", "quality": 100, "reversible": True}
     entries = []
     for top, left in product(
@@ -68,7 +68,7 @@ def _tile_files(folder, stem, pixels, size, suffix):
         row, column = top // size[0] + 1, left // size[1] + 1
         name = f"IMG_{stem}_R{row}C{column}.{suffix}"
         part = pixels[:, top : top + size[0], left : left + size[1]]
-        scenes.save(folder / name, part, **NOWHERE, **(options if suffix == "JP2" else {}))
+        save(folder / name, part, **NOWHERE, **(options if suffix == "JP2" else {}))
         entries.append(
             tag("Data_File", tag("DATA_FILE_PATH", href=name), tile_R=row, tile_C=column)
         )
@@ -89,40 +89,58 @@ def _neo_display(ids):
     return tag("Raster_Display", tag("Raster_Index_List", *indexes))
 
 
-def dimap_image(folder, kind, pixels, mission="PHR", time=TIME, corner=None, split=1, suffix="TIF"):
-    """At ortho level if `corner` is given, and else at sensor level."""
+def dimap_image(
+    folder,
+    kind,
+    pixels,
+    mission="PHR",
+    time=TIME,
+    corner=None,
+    split=1,
+    suffix="TIF",
+    side=None,
+    rpcs=None,
+    save=scenes.save,
+):
+    """At ortho level if `corner` is given, and else at sensor level.
+
+    It has `split` files down and across, or else files of `side` pixels. `save` writes each.
+    """
     ratio, (count, height, width) = 4 if kind == "MS" else 1, pixels.shape
     stem = f"{mission}1A_{kind}_{time}_{'SEN' if corner is None else 'ORT'}_42-{ratio}"
-    size = [-(-n // split) + 3 * (split > 1) for n in (height, width)]
+    size = [side or -(-n // split) + 3 * (split > 1) for n in (height, width)]
+    down, across = -(-height // size[0]), -(-width // size[1])
+    is_tiled = down * across > 1
     ids = ["P"] if count == 1 else ["B2", "B1", "B0", "B3"]
     if mission == "PNEO" and count > 1:
         sets = [("NED", pixels[3:], ["NIR", "RE", "DB"]), ("RGB", pixels[:3], ["R", "G", "B"])]
         files = "".join(
             tag(
                 "Data_Files",
-                _tile_files(folder, f"{stem}_{name}", part, size, suffix),
+                _tile_files(folder, f"{stem}_{name}", part, size, suffix, save),
                 _neo_display(own),
             )
             for name, part, own in sets
         )
         display, ids = "", [i for _, _, set_ids in sets for i in set_ids]
     else:
-        files = tag("Data_Files", _tile_files(folder, stem, pixels, size, suffix))
+        files = tag("Data_Files", _tile_files(folder, stem, pixels, size, suffix, save))
         display = _display(ids)
     tiling = tag("NTILES_SIZE", nrows=size[0], ncols=size[1])
-    tiling += tag("NTILES_COUNT", ntiles_R=split, ntiles_C=split)
+    tiling += tag("NTILES_COUNT", ntiles_R=down, ntiles_C=across)
     raster = tag(
         "Raster_Data",
-        tag("Data_Access", tags(DATA_FILE_TILES=str(split > 1).lower()), files),
+        tag("Data_Access", tags(DATA_FILE_TILES=str(is_tiled).lower()), files),
         tag(
             "Raster_Dimensions",
             tags(NROWS=height, NCOLS=width, NBANDS=count),
-            tag("Tile_Set", tag("Regular_Tiling", tiling)) * (split > 1),
+            tag("Tile_Set", tag("Regular_Tiling", tiling)) * is_tiled,
         ),
         display,
     )
     if corner is None:
-        model = _component(_rpc_file(folder / f"RPC_{stem}.XML", ratio, mission).name)
+        rpcs = rpcs or scenes.rpcs(ratio)
+        model = _component(_rpc_file(folder / f"RPC_{stem}.XML", rpcs, mission).name)
         crs = tag("Geodetic_CRS", tags(GEODETIC_CRS_CODE="urn:ogc:def:crs:EPSG::4326"))
         place = tag("Geoposition_Models", tag("Rational_Function_Model", model))
     else:
