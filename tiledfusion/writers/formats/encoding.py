@@ -179,8 +179,17 @@ class Encoding:
     @property
     def is_raw(self) -> bool:
         """Whether a block is its pixels' bytes and nothing else."""
-        plain = {"PHOTOMETRIC", "COMPRESS", "BLOCKYSIZE", "BLOCKXSIZE", *_FIXED}
-        return self.options["COMPRESS"] == "NONE" and set(self.options) <= plain
+        return self._how_encoded == {"COMPRESS": "NONE"}
+
+    @property
+    def is_quickest_deflate(self) -> bool:
+        """Whether it is the default for integers, and nothing else."""
+        return self._how_encoded == {"COMPRESS": "DEFLATE", "ZLEVEL": "1", "PREDICTOR": "2"}
+
+    @property
+    def _how_encoded(self) -> dict[str, str]:
+        layout = ("PHOTOMETRIC", "BLOCKYSIZE", "BLOCKXSIZE", *_FIXED)
+        return {key: value for key, value in self.options.items() if key not in layout}
 
     def _try_on(self, image: Description) -> None:
         """Encode a small sample and refuse on any complaint: GDAL only logs an unknown option."""

@@ -20,7 +20,7 @@ from tiledfusion.files import first_cause, write_syncing
 from tiledfusion.geometry.window import Window
 from tiledfusion.readers.gdal_io.libgdal import GDAL_ERRORS
 from tiledfusion.storage.overlapping import in_order
-from tiledfusion.writers.formats import overviews, statistics, tiff
+from tiledfusion.writers.formats import deflate, overviews, statistics, tiff
 from tiledfusion.writers.formats.encoding import Encoding
 from tiledfusion.writers.formats.halves import Halves
 from tiledfusion.writers.formats.sink import BEST_COMPRESSION, Sink, Stream, Streamer
@@ -93,6 +93,8 @@ class JoinedGeoTiff(Sink):
 
     def _encode(self, pixels: NDArray) -> bytes:
         note = statistics.to_note(self._summaries(pixels)) if self.cog and self.level == 0 else ""
+        if self.encoding.is_quickest_deflate and pixels.dtype.kind != "f":
+            return deflate.encoded(pixels, self.encoding.block, note)
         try:
             return self.encoding.encode(pixels, note)
         except GDAL_ERRORS as error:

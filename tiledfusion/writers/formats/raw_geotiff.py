@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tiledfusion.files import naming_failures, write_through
+from tiledfusion.kernels.interleaving import fill_block
 from tiledfusion.writers.formats import tiff
 from tiledfusion.writers.formats.encoding import Encoding
 from tiledfusion.writers.formats.sink import Sink
@@ -91,14 +92,12 @@ class RawGeoTiff(Sink):
 
     def _write(self, index: Index, pixels: NDArray) -> Iterator[memoryview]:
         """Yields each block as it is written."""
-        block = np.empty((*self.encoding.block, len(pixels)), pixels.dtype.newbyteorder("<"))
+        height, width = self.encoding.block
+        unsigned = np.ascontiguousarray(pixels).view(f"u{pixels.itemsize}")
+        block = np.empty((height, width * len(pixels)), unsigned.dtype)
         with self._path.open("r+b") as file:
             for offset, rows, columns in self.blocks(index):
-                source = pixels[:, rows, columns]
-                if source.shape[1:] != self.encoding.block:
-                    block[...] = 0
-                for band, values in enumerate(source):
-                    block[: len(values), : values.shape[1], band] = values
+                fill_block(unsigned, rows.start, columns.start, False, block)
                 file.seek(offset, 2)
                 write_through(file, block.data)
                 yield block.data

@@ -1,6 +1,6 @@
 """The skeleton of a tiled TIFF: its tags, and where its blocks lie.
 
-GDAL makes the tags and encodes the blocks, but only one process may write a file through it.
+GDAL makes the tags and can encode the blocks, but only one process may write a file through it.
 Writing the skeleton here lets any number of processes write blocks.
 """
 
@@ -18,7 +18,7 @@ DESCRIPTION, OFFSETS, BYTE_COUNTS, JPEG_TABLES = 270, 324, 325, 347
 _IS_OVERVIEW, _IS_MASK = 1, 4  # bits of the subfile type
 # Tags that overviews leave out: description, software, georeferencing, GDAL's metadata, RPCs.
 _FULL_IMAGE_ONLY = {270, 305, 33550, 33922, 34264, 34735, 34736, 34737, 42112, 50844}
-_SHORT, _LONG, _LONG8 = 3, 4, 16
+_ASCII, _SHORT, _LONG, _LONG8 = 2, 3, 4, 16
 _INTEGERS = {_SHORT: "<u2", _LONG: "<u4", _LONG8: "<u8"}
 _BYTES_BY_TYPE = {
     1: 1,
@@ -108,6 +108,29 @@ def read_directory(path: Location) -> Directory:
     return read_directories(path, 1)[0]
 
 
+def deflated_integers(
+    shape: tuple[int, ...], dtype: np.dtype, block: tuple[int, int], description: str
+) -> Directory:
+    """The fewest tags that a reader needs for (band, y, x) pixels in interleaved blocks."""
+    count, height, width = shape
+    shorts = {
+        258: [8 * dtype.itemsize] * count,  # bits of each band
+        259: 8,  # compression: deflate
+        262: 1,  # photometric: black is 0
+        277: count,
+        284: 1,  # planar configuration: by pixel
+        317: 2,  # predictor: horizontal differences
+        322: block[1],
+        323: block[0],
+        338: [0] * (count - 1),  # the further bands are no alpha
+        339: [2 if dtype.kind == "i" else 1] * count,  # signed or not
+    }
+    tags = {code: Tag.of(value, _SHORT) for code, value in shorts.items() if value}
+    if description:
+        tags[DESCRIPTION] = Tag(_ASCII, description.encode() + b"\0")
+    return {**tags, _WIDTH: Tag.of(width), _HEIGHT: Tag.of(height)}
+
+
 def overview_of(tags: Directory, shape: tuple[int, int]) -> Directory:
     """The tags of an overview of size `shape`, from those of the full image."""
     kept = {code: tag for code, tag in tags.items() if code not in _FULL_IMAGE_ONLY}
@@ -159,3 +182,14 @@ def header(directories: Sequence[Directory], big: bool, cog: bool, has_mask: boo
             tables += struct.pack(f"<HH{word}{size}s", code, tag.kind, length, value)
         tables += struct.pack(f"<{word}", following)
     return magic + struct.pack(f"<{word}", starts[0]) + layout + tables + values
+
+
+def file_of(tags: Directory, blocks: Sequence[bytes]) -> bytes:
+    """A BigTIFF of one image."""
+    sizes = np.array([len(block) for block in blocks])
+
+    def head(start: int) -> bytes:
+        offsets = start + sizes.cumsum() - sizes
+        return header([with_blocks(tags, offsets, sizes, big=True)], big=True, cog=False)
+
+    return b"".join([head(len(head(0))), *blocks])
