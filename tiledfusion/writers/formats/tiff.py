@@ -113,7 +113,7 @@ def deflated_integers(
 ) -> Directory:
     """The fewest tags that a reader needs for (band, y, x) pixels in interleaved blocks."""
     count, height, width = shape
-    shorts = {
+    shorts: dict[int, int | list[int]] = {
         258: [8 * dtype.itemsize] * count,  # bits of each band
         259: 8,  # compression: deflate
         262: 1,  # photometric: black is 0
