@@ -16,5 +16,5 @@ from tiledfusion.kernels.windows import window_sums
 with suppress(ImportError):
     import s3fs  # noqa: F401
 
-window_sums(np.ones((2, 2)), 2, 1)  # numba loads its compiler at the first call
+window_sums(np.ones((2, 2)), 2, 1)  # numba starts its runtime at the first call
 gc.freeze()

@@ -8,6 +8,8 @@ from typing import Any
 
 import numba
 from numba import types
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 from tiledfusion.errors import TiledFusionWarning
 
@@ -24,20 +26,38 @@ OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrap
 _compiling = threading.Lock()
 
 
+class _QuickCache(FunctionCache):
+    """Loads machine code without setting up the compiler, as numba's own cache does first.
+
+    That takes a third of a second, and imports SciPy. If the code is not here, the compiler sets
+    itself up.
+    """
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        rtsys.initialize(target_context)  # the memory management that the code calls
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
+
+
 def _dispatcher(function: Callable[..., Any], arguments: tuple) -> Any:
-    signatures: Any = [arguments] if arguments else None
+    dispatcher: Any = numba.njit(**OPTIONS)(function)
+    if dispatcher is function:  # under NUMBA_DISABLE_JIT
+        return function
     try:
-        return numba.njit(signatures, cache=True, **OPTIONS)(function)
+        dispatcher._cache = _QuickCache(function)
     except RuntimeError as error:
         if "cannot cache" not in str(error):
             raise
-    warnings.warn(
-        "No writable folder for compiled code, so every run compiles again. "
-        "Set NUMBA_CACHE_DIR to a writable folder.",
-        TiledFusionWarning,
-        stacklevel=1,
-    )
-    return numba.njit(signatures, **OPTIONS)(function)
+        warnings.warn(
+            "No writable folder for compiled code, so every run compiles again. "
+            "Set NUMBA_CACHE_DIR to a writable folder.",
+            TiledFusionWarning,
+            stacklevel=1,
+        )
+    if arguments:
+        dispatcher.compile(arguments)
+        dispatcher.disable_compile()
+    return dispatcher
 
 
 def kernel(*arguments: Any) -> Callable[[Callable[..., Any]], Any]:
