@@ -11,11 +11,9 @@ from typing import Any
 
 import pyproj
 
-from tiledfusion import __version__
+from tiledfusion import __version__, mapping
 from tiledfusion.errors import InputError
 from tiledfusion.geometry.grid import Grid, matrix_of
-from tiledfusion.mapping.ground.frames import Frame
-from tiledfusion.mapping.mosaic.values import dates_of_map
 from tiledfusion.radiometry.lines import Radiometry
 from tiledfusion.readers.vendors.stac.assets import COMMON_NAMES
 from tiledfusion.redaction import redacted
@@ -74,7 +72,7 @@ def _id_of(source: Raster) -> str:
 
 
 def _dates_of(source: Raster) -> list[datetime]:
-    if dates := dates_of_map(source):
+    if dates := mapping.dates_of_map(source):
         return dates
     stamp = re.search(r"_(\d{14})\d_", _id_of(source))
     if stamp and facts_of(source.array).family == "DIMAP":  # whose ids hold the time, in UTC
@@ -142,7 +140,9 @@ def _projection(grid: Grid) -> Record:
 def _pixel_metres(grid: Grid) -> float | None:
     if not (grid.crs and grid.crs.is_projected and grid.transform):
         return None
-    return round(abs(grid.transform.determinant) ** 0.5 * Frame.of(grid.crs).metres_per_unit, 6)
+    return round(
+        abs(grid.transform.determinant) ** 0.5 * mapping.Frame.of(grid.crs).metres_per_unit, 6
+    )
 
 
 def _band(radiometry: Radiometry, name: str) -> Record:

@@ -1,5 +1,7 @@
 """`fuse` and `info`: from a caller's arguments to a run."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -31,16 +33,17 @@ from tiledfusion.jobs.steps.verdict import (
     QUALITY,
     verdict_lines,
 )
-from tiledfusion.mapping.alignment.measuring import Orthoimage
-from tiledfusion.mapping.area.area import Aoi
-from tiledfusion.mapping.ortho.given_grid import Like
-from tiledfusion.mapping.terrain.height_raster import HeightSource
-from tiledfusion.mapping.terrain.sources import Dem
 from tiledfusion.picture.limits import Limits
 from tiledfusion.writers.workspace.store import as_returned
 
 if TYPE_CHECKING:
     from distributed import Client
+
+    from tiledfusion.mapping.alignment.measuring import Orthoimage
+    from tiledfusion.mapping.area.area import Aoi
+    from tiledfusion.mapping.ortho.given_grid import Like
+    from tiledfusion.mapping.terrain.height_raster import HeightSource
+    from tiledfusion.mapping.terrain.sources import Dem
 
 
 @configurable
@@ -78,7 +81,7 @@ def fuse(
     halo: int | None = None,
     workers: int | None = None,
     memory_limit: float | str | None = None,
-    scheduler: "PathLike | Client | None" = None,
+    scheduler: PathLike | Client | None = None,
     scheduler_timeout: float = 20,
     format: str | None = None,
     compress: str | None = "deflate",

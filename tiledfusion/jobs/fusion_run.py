@@ -6,6 +6,7 @@ from typing import Any
 
 import xarray as xr
 
+from tiledfusion import mapping
 from tiledfusion.caching import cached_property
 from tiledfusion.calibration.companions import Selection
 from tiledfusion.calibration.findings import Findings
@@ -25,7 +26,6 @@ from tiledfusion.jobs.steps.verdict import (
     Quality,
     quality_of,
 )
-from tiledfusion.mapping.ortho.load import load_of
 from tiledfusion.methods import find_method
 from tiledfusion.readers.rasters import kept_chunks
 from tiledfusion.scene.data_types import WORKING
@@ -131,7 +131,7 @@ class FusionRun(Run):
             kept_chunks.release()  # the plan leaves no room for them
         tiling = partial(fusion.plan_tiles, scene, job, halo=options.halo)
         tile, limit = options.tile, options.memory_limit
-        map_load = load_of(self._finishing.map) if self._finishing.map else None
+        map_load = mapping.load_of(self._finishing.map) if self._finishing.map else None
         if limit and self._output and self._output.may_be_finished:
             tile, limit = tile or finished_provenance(self._output.path).get("tile"), None
         elif limit:  # an earlier release may have chosen another tile, which must be kept

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from tiledfusion import mapping
 from tiledfusion.errors import InputError
 from tiledfusion.jobs.steps.finishing import Finishing
-from tiledfusion.mapping.ortho.extent import describe
 from tiledfusion.scene.labelling.acquisition import facts_of
 from tiledfusion.scene.pair import Scene
 
@@ -31,5 +31,7 @@ def lines(facts: dict[str, Any]) -> list[str]:
     for name, angle in facts["angles"].items():
         if angle is not None:
             taken.append(f"{name.replace('_', ' ')} {angle:.1f}°")
-    place = [f"footprint: {describe(facts['footprint']['bbox'])}"] if facts["footprint"] else []
+    place = (
+        [f"footprint: {mapping.describe(facts['footprint']['bbox'])}"] if facts["footprint"] else []
+    )
     return place + ([", ".join(taken)] if taken else [])

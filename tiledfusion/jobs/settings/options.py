@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from click import Choice, FloatRange, IntRange
 
+from tiledfusion import mapping
 from tiledfusion.errors import InputError, notify
 from tiledfusion.jobs.settings import arguments, text_forms
 
@@ -372,14 +373,12 @@ class Options:
     @classmethod
     def of(cls, **given: Any) -> Options:
         """From keywords as `fuse` takes them. No input is opened."""
-        from tiledfusion.mapping.alignment.measuring import Control
-        from tiledfusion.mapping.area.area import Area
-        from tiledfusion.mapping.ortho.given_grid import check_is_alone
-
-        check_is_alone(given.get("like"), given.get("crs"), given.get("resolution"))
+        if given.get("like") is not None:
+            mapping.check_is_alone(given["like"], given.get("crs"), given.get("resolution"))
         values = {name: DECLARATIONS[name].checked(name, value) for name, value in given.items()}
-        area = Area.of(values.get("bbox"), values.get("aoi"))
-        control = Control.of(values.get("gcps"), values.get("align_to"))
+        bbox, aoi, gcps, align_to = map(values.get, ("bbox", "aoi", "gcps", "align_to"))
+        area = None if bbox is None and aoi is None else mapping.Area.of(bbox, aoi)
+        control = None if gcps is None and align_to is None else mapping.Control.of(gcps, align_to)
         options = cls(**values, area=area, control=control)
         if options.quiet and options.verbose:
             raise InputError("Give --quiet or --verbose, not both.")

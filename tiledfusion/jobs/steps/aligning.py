@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import Any
 
+from tiledfusion import mapping
 from tiledfusion.engine import cluster
 from tiledfusion.jobs.settings.options import Options
 from tiledfusion.jobs.steps import scheduling
 from tiledfusion.jobs.steps.unfinished import Unfinished
-from tiledfusion.mapping.alignment.measuring import Unaligned
 from tiledfusion.mapping.alignment.record import MeasuredAlignment
 
 
@@ -20,7 +20,9 @@ def alignment_for(
         return None
     if kept := control.kept(raster, earlier):
         return kept
-    image = Unaligned(raster, options.dem, options.height, options.geoid, source.ground_height)
+    image = mapping.Unaligned(
+        raster, options.dem, options.height, options.geoid, source.ground_height
+    )
     if not control.reads_pixels:
         return control.measured(image)
     with scheduling.running_on(options):

@@ -7,17 +7,15 @@ from typing import Any
 
 from dask import threaded
 
+from tiledfusion import mapping
 from tiledfusion.caching import cached_property
 from tiledfusion.catalogue.collection import as_member, put_record
 from tiledfusion.catalogue.item import Lineage, item_of
-from tiledfusion.catalogue.outline import valid_outline
 from tiledfusion.catalogue.pictures import Pictures, shown_bands
 from tiledfusion.errors import InputError, RunError, describe_failure, notify
 from tiledfusion.files import naming_failures
 from tiledfusion.geometry.grid import Grid
 from tiledfusion.graphs import computing
-from tiledfusion.mapping.area.footprint import footprint
-from tiledfusion.mapping.ground.sensor_model import Placement
 from tiledfusion.readers.rasters.source import open_file
 from tiledfusion.scene.raster import Raster
 from tiledfusion.writers import stac_files
@@ -41,7 +39,7 @@ class BatchMember:
 def check_describable(output: Location, grid: Grid, inputs: Sequence[str], overwrite: bool) -> None:
     """Refuse an output that has no place, or whose item or preview would replace another file."""
     try:
-        footprint(Placement.of(grid), 0)
+        mapping.footprint(mapping.Placement.of(grid), 0)
     except InputError as error:
         raise InputError(f"A STAC item needs a place. {error} Or leave --stac out.") from None
     for path in stac_files.existing(output):
@@ -137,8 +135,10 @@ class Describing:
             ) from failure
 
     def _footprint(self, height: float) -> dict[str, Any] | None:
-        outline, placement = valid_outline(self.glimpse), Placement.of(self._image.grid)
-        place = None if outline is None else footprint(placement, height, part=outline)
+        from tiledfusion.catalogue.outline import valid_outline  # imports shapely
+
+        outline, placement = valid_outline(self.glimpse), mapping.Placement.of(self._image.grid)
+        place = None if outline is None else mapping.footprint(placement, height, part=outline)
         if place is None:
             notify("No valid pixel of the output was found on the Earth, so its item has no place.")
         return place

@@ -1,30 +1,22 @@
 """What follows the fusion, or the reading of an image: map, area, units and picture."""
 
+from __future__ import annotations
+
 import json
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import shapely
 import xarray as xr
 from numpy.typing import DTypeLike
-from shapely import affinity
 
+from tiledfusion import mapping
 from tiledfusion.errors import InputError, notices_to, notify
 from tiledfusion.geometry.grid import Grid
 from tiledfusion.geometry.window import Window
 from tiledfusion.jobs.settings.options import Options
 from tiledfusion.jobs.steps.unfinished import Unfinished
 from tiledfusion.mapping.alignment.record import ALIGNMENT, MeasuredAlignment
-from tiledfusion.mapping.area.area import Area, window_round
-from tiledfusion.mapping.area.cutting import cut_to
-from tiledfusion.mapping.area.footprint import footprint
-from tiledfusion.mapping.area.map_part import MapPart
-from tiledfusion.mapping.ground.sensor_model import Placement
-from tiledfusion.mapping.ortho.doubts import terrain_doubts
-from tiledfusion.mapping.ortho.given_grid import GivenGrid
-from tiledfusion.mapping.ortho.map_plan import MapPlan
-from tiledfusion.mapping.ortho.orthorectify import on_map
 from tiledfusion.picture.stretch import stretched
 from tiledfusion.picture.tone_curve import Curve
 from tiledfusion.radiometry.units import check_units, to_units
@@ -34,6 +26,14 @@ from tiledfusion.scene.labels import with_values
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import PROVENANCE, SOURCE_FILES, Raster
 from tiledfusion.writers.workspace.image import converted
+
+if TYPE_CHECKING:
+    import shapely
+
+    from tiledfusion.mapping.area.area import Area
+    from tiledfusion.mapping.area.map_part import MapPart
+    from tiledfusion.mapping.ortho.given_grid import GivenGrid
+    from tiledfusion.mapping.ortho.map_plan import MapPlan
 
 
 def stored(raster: Raster, storage: Storage, tile: int | None = None) -> xr.DataArray:
@@ -109,7 +109,7 @@ class Finishing:
         self, area: Area | None, window: Window | None, like: GivenGrid | None
     ) -> MapPart:
         options = self._options
-        return MapPart.of(
+        return mapping.MapPart.of(
             self._source_grid,
             area,
             window,
@@ -126,19 +126,21 @@ class Finishing:
         """The whole scene's, on the map's terrain. A run on a part does not read all of that."""
         plan, height = self.map, self._image.ground_height
         if plan is None or plan.terrain is None:
-            return footprint(Placement.of(self._source_grid), height)
+            return mapping.footprint(mapping.Placement.of(self._source_grid), height)
         if not self._is_whole and plan.terrain.spacing is not None:
             if not self._options.only_describes:
                 return None
             with notices_to(lambda *_: None):  # they would be about ground that is not mapped
                 plan = self._map_part(None, None, None).plan
-        return footprint(plan.placement, height, plan.terrain)
+        return mapping.footprint(plan.placement, height, plan.terrain)
 
     def _window_of_area(self, area: Area, grid: Grid) -> Window:
         """Also keeps the area's outline, counted from that window's corner."""
-        outline = area.outline_in(Placement.of(grid), self._image.ground_height)
-        window = window_round(outline)
+        outline = area.outline_in(mapping.Placement.of(grid), self._image.ground_height)
+        window = mapping.window_round(outline)
         if area.has_outline:
+            from shapely import affinity
+
             self._outline = affinity.translate(outline, -window.columns.start, -window.rows.start)
         return window
 
@@ -184,7 +186,7 @@ class Finishing:
     @property
     def doubts(self) -> list[str]:
         """The reasons why the output may be misplaced."""
-        of_terrain = terrain_doubts(self.map, self._outline) if self.map else []
+        of_terrain = mapping.terrain_doubts(self.map, self._outline) if self.map else []
         return of_terrain + (self.alignment.record.get("doubts", []) if self.alignment else [])
 
     def notice_if_off_map(self) -> None:
@@ -208,11 +210,13 @@ class Finishing:
             top, left = self.region.corner
             shown = self._shown and self._shown.moved(-top, -left)
             corrected = partial(self._corrected, corner=(top, left))
-            image = on_map(Raster.of(fused, "result"), self.map, shown=shown, corrected=corrected)
+            image = mapping.on_map(
+                Raster.of(fused, "result"), self.map, shown=shown, corrected=corrected
+            )
         if self._changes_values:
             image = self._with_final_values(image, curve)
         if self._outline is not None:
-            image = cut_to(image, self._outline, self.storage)
+            image = mapping.cut_to(image, self._outline, self.storage)
         image = image.assign_attrs(
             {PROVENANCE: json.dumps(json.loads(image.attrs[PROVENANCE]) | self.record)}
         )

@@ -24,12 +24,12 @@ from tiledfusion.scene.labelling.acquisition import REFLECTANCE_UNIT, facts_of
 from tiledfusion.scene.labelling.bands import band_coordinates
 from tiledfusion.scene.time_axis import TimeAxis
 from tiledfusion.storage.overlapping import in_order
+from tiledfusion.writers.formats import ZARR_ARRAY
 from tiledfusion.writers.formats.sink import BEST_COMPRESSION, Sink
 from tiledfusion.writers.workspace.image import Index
 from tiledfusion.writers.workspace.store import Location
 from tiledfusion.writers.workspace.workspace import checksum
 
-VARIABLE = "fused"
 CHUNK = 512  # pixels a side
 CODECS = {"deflate": numcodecs.Zlib(1), "zstd": numcodecs.Zstd(1), "none": None}
 _ARRAY_METADATA = (".zarray", ".zattrs")
@@ -90,10 +90,10 @@ class ZarrStore(Sink):
         return array.assign_attrs(scale_factor=float(scales[0]), add_offset=float(offsets[0]))
 
     def begin(self) -> None:
-        store, chunks = self.workspace.store, self._path / VARIABLE
+        store, chunks = self.workspace.store, self._path / ZARR_ARRAY
         store.make_folder(self._path)
         store.make_folder(chunks)
-        for old in set(store.names_in(self._path)) - {VARIABLE}:
+        for old in set(store.names_in(self._path)) - {ZARR_ARRAY}:
             store.remove_all(self._path / old)
         with tempfile.TemporaryDirectory() as folder:
             fresh = Path(folder, "metadata.zarr")
@@ -136,8 +136,8 @@ class ZarrStore(Sink):
             "compressors": CODECS[self.compress],
             "_FillValue": None if image.storage.nodata is None else image.storage.fill,
         }
-        dataset = array.to_dataset(name=VARIABLE, promote_attrs=False).assign_attrs(image.tags)
-        dataset[VARIABLE].encoding.update(encoding)
+        dataset = array.to_dataset(name=ZARR_ARRAY, promote_attrs=False).assign_attrs(image.tags)
+        dataset[ZARR_ARRAY].encoding.update(encoding)
         dataset.to_zarr(
             path, mode="w", compute=False, zarr_format=2, consolidated=True, safe_chunks=False
         )
@@ -148,7 +148,7 @@ class ZarrStore(Sink):
         for band in range(len(self.image.bands)):
             for number, place in self.parts.blocks(index, (CHUNK, CHUNK)):
                 name = ".".join(map(str, (*date, band, *number)))
-                yield self._path / VARIABLE / name, (band, *place)
+                yield self._path / ZARR_ARRAY / name, (band, *place)
 
     def _encode(self, values: NDArray) -> bytes:
         """Empty for a chunk that is left out, since it holds only the fill value."""
@@ -186,7 +186,7 @@ class ZarrStore(Sink):
 
     def _remove_unfinished_chunks(self) -> None:
         """Those of a writer that was killed. Earlier releases named them *.partial."""
-        store, folder = self.workspace.store, self._path / VARIABLE
+        store, folder = self.workspace.store, self._path / ZARR_ARRAY
         for name in set(store.names_in(folder)).difference(_ARRAY_METADATA):
             if name.startswith(".") or name.endswith(".partial"):
                 store.remove([folder / name])
