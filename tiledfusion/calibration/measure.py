@@ -91,9 +91,7 @@ def with_colours(scene: Scene, calibration: Calibration) -> Calibration:
         return calibration
     placement = BandPlacement(calibration)
     sites = recorded_sites(scene, calibration)
-    excerpts = computing.compute(
-        *(scene.excerpt(site, placement.displacement + 1) for site in sites)
-    )
+    (excerpts,) = computing.compute(scene.excerpts(sites, placement.displacement + 1))
     if not (tiles := placement.colour_sample(excerpts)):
         raise InputError(
             "The places sampled in this scene have no valid pixel. If the calibration (shift and "

@@ -123,7 +123,8 @@ def _read(scene: Scene, windows: list[Window], *others: Delayed) -> tuple[Any, .
     )
     is_one_by_one = largest > _LARGE_CHUNK and not cluster.active_client()
     with kept_chunks.sampling(), cluster.alone() if is_one_by_one else nullcontext():
-        return computing.compute(*(scene.excerpt(window, MARGIN) for window in windows), *others)
+        excerpts, *results = computing.compute(scene.excerpts(windows, MARGIN), *others)
+    return *excerpts, *results
 
 
 def _cells_to_survey(scene: Scene) -> Window:

@@ -80,7 +80,7 @@ def gather_blocks(
 
 
 def picked(block: NDArray, rows: NDArray, columns: NDArray) -> NDArray:
-    return block[:, rows[:, None], columns]
+    return block.take(rows, 1).take(columns, 2)
 
 
 def _picks(sizes: Sequence[int], lines: Callable[[range], NDArray]) -> dict[int, NDArray]:

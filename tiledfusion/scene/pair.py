@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import dask
@@ -12,6 +13,7 @@ from tiledfusion.geometry.alignment import align
 from tiledfusion.geometry.axes import Axes, Axis, cells_under
 from tiledfusion.geometry.window import Window
 from tiledfusion.graphs.cropping import cropped
+from tiledfusion.graphs.windows import from_windows
 from tiledfusion.scene.excerpt import Excerpt, Layout
 from tiledfusion.scene.float_nodata import with_exact_nodata
 from tiledfusion.scene.georeferencing import band_grids_of
@@ -89,8 +91,18 @@ class Scene:
         cells = cells_under(self.layout.axes, window, margin)
         pan, ms = cropped(self.pan.data, window, band=0), cropped(self.ms.data, cells)
         # Unoptimised, so that excerpts and tiles that need the same chunk share its key.
-        blocks = (part.rechunk(-1).to_delayed(optimize_graph=False).item() for part in (pan, ms))
+        whole = (part.rechunk(-1, method="tasks") for part in (pan, ms))
+        blocks = (part.to_delayed(optimize_graph=False).item() for part in whole)
         return dask.delayed(_excerpt, pure=True)(*blocks, _Place(self.layout, window, cells))
+
+    def excerpts(self, windows: Sequence[Window], margin: float) -> Any:
+        """A delayed list of them, to be computed at once: its name differs each time."""
+        places = []
+        for window in windows:
+            cells = cells_under(self.layout.axes, window, margin)
+            place = _Place(self.layout, window, cells)
+            places.append(((window, cells), partial(_excerpt_of_stacks, place=place)))
+        return from_windows((self.pan.data, self.ms.data), places)
 
 
 def _with_exact_nodata(raster: Raster) -> Raster:
@@ -126,6 +138,10 @@ class _Place:
 
 def _excerpt(pan: np.ndarray, ms: np.ndarray, place: _Place) -> Excerpt:
     return Excerpt.of(place.layout, pan, place.pan, ms, place.ms)
+
+
+def _excerpt_of_stacks(pan: np.ndarray, ms: np.ndarray, place: _Place) -> Excerpt:
+    return _excerpt(pan[0], ms, place)
 
 
 def check_roles(pan_bands: int, ms_bands: int, pan_label: str, ms_label: str) -> None:
