@@ -45,6 +45,22 @@ def test_help_imports_nothing_heavy():
 
 
 @pytest.mark.slow
+def test_a_plain_run_imports_only_what_it_needs(files, out, fuse):
+    fuse(*files)  # compiles
+    script = (
+        "import atexit, sys; from tiledfusion.cli import main\n"
+        "atexit.register(lambda: print(*sys.modules, sep='\\n'))\n"
+        f"sys.argv[1:] = {['fuse', *map(str, files), '-o', str(out), '--overwrite']}\nmain()"
+    )
+    imported = set(python(script).splitlines())
+    assert {"numba", "rioxarray"} <= imported
+    libraries = {"cffi", "distributed", "fsspec", "jinja2", "numcodecs", "scipy", "shapely", "zarr"}
+    ours = ("jobs.batch.run", "mapping.area", "mapping.ground", "mapping.ortho", "quality")
+    compiler = "numba.np.linalg"
+    assert not imported & {*libraries, *(f"tiledfusion.{name}" for name in ours), compiler}
+
+
+@pytest.mark.slow
 def test_a_later_run_does_not_compile(files, out, fuse):
     fuse(*files)
     text = python(running_main("fuse", *files, "-o", out, "--overwrite"), NUMBA_DEBUG_CACHE="1")

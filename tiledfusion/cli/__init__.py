@@ -97,7 +97,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         gc.set_threshold(50_000)  # or it is run over and over while the libraries load
         if isinstance(sys.stdout, io.TextIOWrapper):  # its encoding may lack a name's letters
             sys.stdout.reconfigure(errors="backslashreplace")
-    invocation = reporting.Invocation()
+    invocation = reporting.Invocation(owns_process=arguments is None)
     status, message = _run(arguments, invocation)
     if arguments is None:
         gc.freeze()  # spares a last collection of all that they hold

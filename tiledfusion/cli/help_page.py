@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from tiledfusion.cli import configuration, reporting, shell_patterns
+from tiledfusion.cli import configuration, process, reporting, shell_patterns
 from tiledfusion.errors import InputError
 
 
@@ -60,6 +60,9 @@ class Command(click.Command):
             with configuration.applied(ctx):
                 invocation = ctx.ensure_object(reporting.Invocation)
                 invocation.owes_json = ctx.params.get("prints_record")
+                if invocation.owns_process and not isinstance(self, click.Group):
+                    process.import_libraries()
+                    process.reuse_freed_memory()
                 return super().invoke(ctx)
         except InputError as error:
             files = ctx.meta["after_dem"] if "dem" in ctx.params else []

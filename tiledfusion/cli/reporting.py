@@ -22,8 +22,9 @@ FAILURE_VERSION = 1
 
 @dataclass
 class Invocation:
-    """The contexts' `obj`: what `main` must know of a command that did not return."""
+    """The contexts' `obj`: what `main` and a command, which may not return, tell each other."""
 
+    owns_process: bool = False
     owes_json: bool | None = None  # None until the command line or a file says
     quality: Quality | None = None  # of a scene that --strict refused
 
