@@ -12,11 +12,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from tiledfusion.calibration.registration.correlator import Correlator
 from tiledfusion.calibration.registration.patches import Patches, unit_of
 from tiledfusion.calibration.registration.repetition import NO_REPEAT, Repeat
 from tiledfusion.kernels.sampling.patch_sampling import sample_patches
@@ -113,21 +113,6 @@ def _variance(detail: NDArray, window: tuple[float, float]) -> NDArray:
     return variance + (1e-4 * variance.mean() + np.float32(1e-12))
 
 
-class _Fourier(NamedTuple):
-    """The transform along one axis as matrices, which on small patches beat the FFT."""
-
-    forward: NDArray  # (frequency, cell), for an even period that keeps offsets from wrapping
-    back: NDArray  # (offset, frequency), for the offsets within reach
-
-    @classmethod
-    def of(cls, size: int, reach: int) -> "_Fourier":
-        period = size + reach + (size + reach) % 2
-        angles = np.arange(period) * math.tau / period
-        forward = np.exp(-1j * np.outer(angles, np.arange(size)))
-        back = np.exp(1j * np.outer(np.arange(-reach, reach + 1), angles)) / period
-        return cls(forward.astype(np.complex64), back.astype(np.complex64))
-
-
 def correlations(patches: Patches, around: NDArray) -> NDArray:
     """(band, patch, dy, dx): how well each offset in MS pixels from the shift `around` matches."""
     sigma, shape = _FIRST_SIGMA * patches.ratio, patches.ms[0].shape[1:]
@@ -136,31 +121,28 @@ def correlations(patches: Patches, around: NDArray) -> NDArray:
         min(math.ceil(CAPTURE_RANGE / ratio) + 1, size // 2)
         for ratio, size in zip(patches.ratios, shape, strict=True)
     ]
-    down, across = (_Fourier.of(size, extra) for size, extra in zip(shape, reach, strict=True))
-    half = across.forward.shape[0] // 2 + 1  # of a real image, the rest are these conjugated
-    forward = np.ascontiguousarray(across.forward[:half].T).view(np.float32)
-    back = across.back[:, :half].T * np.r_[1, [2] * (half - 2), 1].astype(np.float32)[:, None]
+    correlator = Correlator(shape, reach)
 
     def spectrum(cells: _Cells, image: NDArray) -> NDArray:
         detail = cells.detail(image / unit_of(image))
         variance = _variance(detail, cells.window)
         detail /= np.sqrt(variance + 0.1 * variance.mean(axis=(1, 2), keepdims=True))
         norms = np.sqrt((detail * detail).sum(axis=(1, 2), keepdims=True))
-        return down.forward @ (detail / np.maximum(norms, 1) @ forward).view(np.complex64)
+        return correlator.spectrum(detail / np.maximum(norms, 1))
 
     prediction, maps = _predict(patches, shifts, sigma)[0], []
     for band, samples in enumerate(patches.ms):
         if not band or (patches.ms_usable[band] != patches.ms_usable[band - 1]).any():
             cells = _Cells(patches, band, shifts, sigma)
             of_pan = spectrum(cells, prediction)
-        maps.append((down.back @ (of_pan * spectrum(cells, samples).conj()) @ back).real)
+        maps.append(correlator.sums(of_pan, spectrum(cells, samples)))
     # Reversed contrast counts, but less: on a periodic pattern it is the match half a period off.
     stack = np.array(maps)
     return stack * stack * np.where(stack > 0, 1, 0.5)
 
 
-def capture(scores: NDArray, ratios: tuple[float, float]) -> tuple[NDArray, NDArray]:
-    """The best offset of each (…, dy, dx) map in pan pixels, and whether it stands out."""
+def best_offsets(scores: NDArray, ratios: tuple[float, float]) -> NDArray:
+    """That of each (…, dy, dx) map, in pan pixels."""
     flat = np.sqrt(scores.reshape(-1, *scores.shape[-2:]))
     maps = np.arange(len(flat))
     peak = np.unravel_index(flat.reshape(len(flat), -1).argmax(axis=1), flat.shape[1:])
@@ -172,9 +154,15 @@ def capture(scores: NDArray, ratios: tuple[float, float]) -> tuple[NDArray, NDAr
         )
         vertex = (after - before) / np.maximum(2 * (2 * top - before - after), 1e-9)
         offsets[:, axis] = (peak[axis] + vertex - flat.shape[axis + 1] // 2) * ratios[axis]
-    distinct = top > np.maximum(2 * np.percentile(flat, 75, axis=(1, 2)), 0.2)
     offsets[top == 0] = 0
-    return offsets.reshape(*scores.shape[:-2], 2), distinct.reshape(scores.shape[:-2])
+    return offsets.reshape(*scores.shape[:-2], 2)
+
+
+def capture(scores: NDArray, ratios: tuple[float, float]) -> tuple[NDArray, NDArray]:
+    """The best offsets, and whether each stands out."""
+    roots, axes = np.sqrt(scores), (-2, -1)
+    distinct = roots.max(axes) > np.maximum(2 * np.percentile(roots, 75, axes), 0.2)
+    return best_offsets(scores, ratios), distinct
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from tiledfusion.calibration.registration.fitting import CAPTURE_RANGE, capture, smooth
+from tiledfusion.calibration.registration.correlator import Correlator
+from tiledfusion.calibration.registration.fitting import CAPTURE_RANGE, best_offsets, smooth
 from tiledfusion.calibration.registration.repetition import Repeat
 from tiledfusion.scene.excerpt import Excerpt
 
@@ -127,21 +128,18 @@ class RoughMatch:
             for ratio, size in zip(self.ratios, shape, strict=True)
         ]
         self._offsets = [np.arange(-reach, reach + 1) for reach in reaches]
-        self._padded = [
-            8 * math.ceil((size + reach) / 8) for size, reach in zip(shape, reaches, strict=True)
-        ]
-        self._pan_spectrum = np.fft.rfft2(even_detail(pan, self.valid, repeat), self._padded)
+        self._correlator = Correlator(shape, reaches)
+        self._pan_spectrum = self._correlator.spectrum(even_detail(pan, self.valid, repeat))
         self._ms_detail = even_detail(ms, self.valid, repeat)
 
     def peaks(self, chosen: NDArray) -> Peaks:
         """Where the `chosen` MS pixels of each square match the pan best."""
         chosen = chosen & self.valid
-        spectrum = np.fft.rfft2(self._ms_detail * chosen, self._padded)
-        sums = np.fft.irfft2(self._pan_spectrum * spectrum.conj(), self._padded)
-        rows, columns = self._offsets
+        spectrum = self._correlator.spectrum(self._ms_detail * chosen)
+        sums = self._correlator.sums(self._pan_spectrum, spectrum)
         counts = chosen.sum(axis=(1, 2))
-        scores = np.maximum(sums[:, rows][:, :, columns], 0) / np.maximum(counts, 1)[:, None, None]
-        shifts, _ = capture(scores * scores, self.ratios)
+        scores = np.maximum(sums, 0) / np.maximum(counts, 1)[:, None, None]
+        shifts = best_offsets(scores * scores, self.ratios)
         down, across = (
             np.abs(offsets - shifts[:, axis, None] / self.ratios[axis]) > 2 * self.repeat[axis]
             for axis, offsets in enumerate(self._offsets)
