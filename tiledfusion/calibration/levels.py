@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tiledfusion.kernels.planes import Mask, Plane
+from tiledfusion.survey.ranks import percentile
 
 _PEAK_PERCENTILE = 99.9
 _SATURATED_SHARE = 2e-4
@@ -35,7 +36,7 @@ class Levels:
         top = values.max()
         is_clipped = np.count_nonzero(values == top) > max(_SATURATED_SHARE * values.size, 16)
         if weights is None:
-            peak = float(np.percentile(values, _PEAK_PERCENTILE, overwrite_input=True))
+            peak = percentile(values, _PEAK_PERCENTILE)
         else:
             mean_square, peak = _weighted(parts, weights)
         peak = peak if peak > 0 else np.abs(values).max()

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tiledfusion.geometry.window import Window
+from tiledfusion.kernels.roughness import level_and_detail
 
 CELL = 8  # pixels a side that are seen of each place
 
@@ -33,9 +34,14 @@ class Account:
 
     @classmethod
     def of(cls, cells: NDArray) -> "Account":
-        """`cells` is (band, …, y, x), with NaN for nodata."""
-        brightness = _mean_of_valid(np.array([_mean_of_valid(band, (-2, -1)) for band in cells]), 0)
-        detail = _mean_of_valid(np.array([_detail(band) for band in cells]), 0)
+        """`cells` is (band, …, y, x), with NaN for nodata.
+
+        The detail is a typical second difference, which neither a slope nor one edge raises.
+        """
+        places = np.ascontiguousarray(cells, np.float32).reshape(-1, *cells.shape[-2:])
+        by_band = np.empty((2, *cells.shape[:-2]))
+        level_and_detail(places, *by_band.reshape(2, -1))
+        brightness, detail = _mean_of_valid(by_band, 1)
         kinds = np.where(np.isnan(brightness), Cover.NODATA, Cover.CONSTANT).astype(np.uint8)
         varies, is_textured = detail > 0, np.zeros(kinds.shape, bool)
         if not varies.any():
@@ -134,15 +140,8 @@ def spread_squares(
     return corners
 
 
-def _mean_of_valid(values: NDArray, axis: int | tuple[int, int]) -> NDArray:
+def _mean_of_valid(values: NDArray, axis: int) -> NDArray:
     valid = np.isfinite(values)
     counts = valid.sum(axis)
     totals = values.sum(axis, float, where=valid)
     return np.where(counts, totals / np.maximum(counts, 1), np.nan)
-
-
-def _detail(cells: NDArray) -> NDArray:
-    """A typical second difference in each cell, which neither a slope nor one edge raises."""
-    steps = [np.diff(cells, 2, axis) for axis in (-2, -1)]
-    rows = [step.reshape(*step.shape[:-2], step.shape[-2] * step.shape[-1]) for step in steps]
-    return _mean_of_valid(np.sqrt(np.abs(np.concatenate(rows, -1))), -1) ** 2

@@ -12,6 +12,7 @@ from tiledfusion.kernels.planes import Mask, Plane
 from tiledfusion.methods.robust.samples import DETAIL, FLAT, WINDOW, Sites, View, coverage
 from tiledfusion.methods.tile import Tile
 from tiledfusion.solvers import operators
+from tiledfusion.survey.ranks import median
 from tiledfusion.survey.textured import Textured, ground_quantile
 from tiledfusion.survey.water import Water
 
@@ -45,8 +46,8 @@ def _excess_contrast(view: View) -> Plane:
     textured = view.cells.only(pan_variance > np.square(FLAT * view.pan))
     if not textured.values(pan_variance).size:
         return np.zeros_like(band_detail)
-    excess = band_detail / np.sqrt(pan_variance + np.median(textured.values(pan_variance)))
-    usual = np.median(np.abs(textured.values(excess)))
+    excess = band_detail / np.sqrt(pan_variance + median(textured.values(pan_variance)))
+    usual = median(np.abs(textured.values(excess)))
     return excess / usual if usual else np.zeros_like(excess)
 
 
@@ -55,6 +56,8 @@ def _without_glints(tile: Tile, views: list[View]) -> list[View]:
     excesses = [
         operators.resampling(view.band.axes, tile.axes)(_excess_contrast(view)) for view in views
     ]
+    if max(excess.max() for excess in excesses) <= _GLINT:
+        return views
     glints = planes.copy_of(np.median(excesses, axis=0) > _GLINT)
     if not glints.any():
         return views

@@ -33,7 +33,10 @@ class _Finish:
     def __call__(self, parts: list[list[list[NDArray]]]) -> Survey:
         pixels = np.block(parts)
         seen = pixels.astype(np.float32)
-        seen[~could_be_data(seen) | (pixels == self.nodata)] = np.nan
+        if pixels.dtype.kind == "f" or pixels.itemsize > 4:
+            seen[~could_be_data(seen)] = np.nan
+        if self.nodata is not None:
+            seen[pixels == self.nodata] = np.nan
         rows, columns = (lines.centres * self.reduction for lines in (self.rows, self.columns))
         return Survey.of(self.shape, rows, columns, seen, self.reduction)
 

@@ -8,8 +8,10 @@ from numpy.typing import NDArray
 
 from tiledfusion.methods.robust import gains
 from tiledfusion.methods.robust.samples import DETAIL, FLAT, View
+from tiledfusion.survey.ranks import percentile
 
 _GROUND = 1 / 3  # the quantile, by texture, that stands for the ground
+_ENOUGH = 25_000  # cells: they give its rank within half a percent
 
 
 @dataclass(frozen=True)
@@ -36,11 +38,12 @@ class Textured:
     @property
     def weights(self) -> NDArray:
         """Weighted by their detail, cells of water and of smooth cloud count for little."""
-        return np.minimum(self.pan_detail, np.percentile(self.pan_detail, 98))
+        return np.minimum(self.pan_detail, percentile(self.pan_detail, 98))
 
 
 def ground_quantile(values: NDArray, weights: NDArray) -> float:
-    values, weights = values[::3], weights[::3]
+    step = max(values.size // _ENOUGH | 1, 3)
+    values, weights = values[::step], weights[::step]
     order = np.argsort(values)
     totals = np.cumsum(weights[order], dtype=float)
     return float(values[order[np.searchsorted(totals, _GROUND * totals[-1])]])

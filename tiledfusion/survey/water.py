@@ -14,6 +14,7 @@ from tiledfusion.kernels.planes import Mask, Plane
 from tiledfusion.methods.robust.samples import DETAIL, FLAT, WINDOW, Sites, View
 from tiledfusion.methods.tile import Tile
 from tiledfusion.solvers import operators
+from tiledfusion.survey.ranks import median
 
 _SPREAD = 4.0  # MS pixels: over this Gaussian window, chance gives a correlation of about 0.1
 _LEAST_CORRELATION = 0.4
@@ -72,7 +73,7 @@ class Water:
         # If no land shows, the bands may only be misregistered, so nothing is left out.
         if not self.is_everywhere:
             variances = np.concatenate([site.known(site.variances) for site in measured])
-            roughest = _ROUGHEST * float(np.median(variances[is_land][::3]))
+            roughest = _ROUGHEST * median(variances[is_land][::3])
             self._masks = [site.water(roughest) for site in measured]
 
     @property

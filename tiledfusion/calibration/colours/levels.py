@@ -8,6 +8,7 @@ import numpy as np
 from tiledfusion.methods.robust.colours import BandColour, Colours
 from tiledfusion.methods.robust.samples import Sites
 from tiledfusion.methods.tile import Tile
+from tiledfusion.survey.ranks import percentile
 from tiledfusion.survey.textured import Textured, ground_quantile
 
 _BLACK = 0.1  # percentile
@@ -16,7 +17,7 @@ _BLACK = 0.1  # percentile
 def pan_black(sample: Sequence[Tile]) -> float:
     pixels = np.concatenate([tile.pan[::2, ::2].ravel() for tile in sample])
     pixels = pixels[pixels != 0]  # nodata, marked or not
-    return float(np.percentile(pixels, _BLACK)) if pixels.size else 0.0
+    return percentile(pixels, _BLACK) if pixels.size else 0.0
 
 
 def measure_levels(sites: Sites, land: Sites, black: float, peak: float) -> Colours:
@@ -35,8 +36,8 @@ def measure_levels(sites: Sites, land: Sites, black: float, peak: float) -> Colo
         contrast = float(cells.band_detail @ evenness / max(cells.pan_detail @ evenness, 1e-30))
         # Water is often what is darkest. The blur lifts the band's darkest, as it does the pan's.
         with_water = cells if land is sites else Textured.of(views)
-        lift = max(np.percentile(with_water.pan, _BLACK) - black, 0)
-        dark = np.percentile(with_water.band, _BLACK) - contrast * lift
+        lift = max(percentile(with_water.pan, _BLACK) - black, 0)
+        dark = percentile(with_water.band, _BLACK) - contrast * lift
         bands.append(BandColour(name, max(dark, 0) if is_positive else dark, contrast, is_positive))
 
     texture = max(float(np.median(textures)) if textures else 0, 1e-4 * peak)
@@ -57,7 +58,7 @@ def guessed_from_water(sites: Sites, colours: Colours) -> Colours:
             most = max(np.abs(cells.band).mean(), mean_level) / pan_level
             bands[index] = replace(
                 bands[index],
-                dark=np.percentile(cells.band, _BLACK),
+                dark=percentile(cells.band, _BLACK),
                 contrast=min(bands[index].contrast, most),
             )
     own_ratios = map(tuple, np.eye(len(bands)))

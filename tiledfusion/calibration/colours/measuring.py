@@ -18,6 +18,7 @@ from tiledfusion.methods.robust.samples import shared_grid as to_shared_grid
 from tiledfusion.methods.statistics import non_negative_least_squares
 from tiledfusion.methods.tile import Tile
 from tiledfusion.survey.clear import clear_views
+from tiledfusion.survey.ranks import percentile
 from tiledfusion.survey.water import Water
 
 _QUIET = 10  # percentile
@@ -149,7 +150,7 @@ def _with_noise(grids: Sequence[SharedGrid], colours: Colours) -> Colours:
     bands = []
     for colour, found in zip(colours.bands, variances, strict=True):
         values = np.concatenate(found)
-        noise = float(np.sqrt(np.percentile(values, _QUIET))) if values.size else 0.0
+        noise = float(np.sqrt(percentile(values, _QUIET))) if values.size else 0.0
         # A band that the pan explains to the last digit has no say in what is trusted.
         is_exact = noise <= 1e-4 * colour.contrast * colours.texture or not colour.contrast
         bands.append(replace(colour, noise=0 if is_exact else noise))

@@ -35,12 +35,18 @@ def _along_lines(stacks: list[NDArray]) -> float:
     padded = [np.pad(stack, ((0, 0), (0, 0), (0, 1))) for stack in thinned]
     samples = np.concatenate([stack.reshape(len(stack), -1) for stack in padded], axis=1)
     # Bands rarely tie together by chance, but they may have been resampled one by one.
-    together, alone = _mean_run(samples), min(_mean_run(band[None]) for band in samples)
+    together, alone = _mean_run(samples), np.inf
+    for band in samples:
+        if (alone := min(alone, _mean_run(band[None]))) == 1:  # none has less
+            break
     return round(together if together >= 0.9 * alone and together > 1 else alone, 2)
 
 
 def _mean_run(samples: NDArray) -> float:
     """Of (band, position); 1 unless the runs are too many to be chance."""
+    is_tie = (samples[:, 1:] == samples[:, :-1]).all(axis=0) & samples[:, 1:].any(axis=0)
+    if np.count_nonzero(is_tie) < _LEAST_VALUES:
+        return 1.0
     differences = np.abs(np.diff(samples))
     quanta = differences.min(axis=1, keepdims=True, where=differences > 0, initial=np.inf)
     with np.errstate(over="ignore"):

@@ -1,0 +1,14 @@
+import numpy as np
+import pytest
+
+from tiledfusion.survey.ranks import median, percentile
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 100, 1001])
+@pytest.mark.parametrize("percent", [0, 0.1, 50, 98, 100])
+def test_a_percentile_is_numpys(size, percent):
+    values = np.random.default_rng(size).normal(size=(size, 1)).round(1).astype(np.float32)
+    before = values.copy()
+    assert percentile(values, percent) == pytest.approx(np.percentile(values, percent), abs=1e-5)
+    assert median(values) == pytest.approx(np.median(values), abs=1e-6)
+    assert np.array_equal(values, before)
