@@ -13,7 +13,7 @@ from reference.operators import Geometry
 from support.scenes import ground
 
 from tiledfusion.geometry.axes import Axis
-from tiledfusion.kernels import pixels, planes
+from tiledfusion.kernels import filters, pixels, planes
 from tiledfusion.kernels.sampling import warping
 from tiledfusion.kernels.solving import level_lines, multipliers, prior, relaxation
 from tiledfusion.kernels.windows import window_sums
@@ -60,6 +60,15 @@ def test_filters(shape, ratio, shift, sigma):
     assert_allclose(sampling(fine), view.sample(fine), atol=1e-4)
     assert_allclose(sampling.transposed(coarse), view.spread(coarse), atol=1e-4)
     assert_allclose(operators.interpolation(axes_of(view))(coarse), view.up(coarse), atol=1e-5)
+
+
+@pytest.mark.parametrize("share", [1, 0.7])
+def test_a_long_filter_fills_the_wanted_runs_of_a_wide_image(share):
+    view = Geometry((48, 460), sigma=3)
+    rows, image = operators.sampling(axes_of(view), 3).rows, noise(48, 460)
+    wanted, out = np.random.default_rng(0).random((12, 29)) < share, planes.zeros((12, 460))
+    filters.filter_down(image, rows.starts, rows.weights, wanted, 0, out)
+    assert_allclose(out, view.sampling[0] @ image * wanted.repeat(16, axis=1)[:, :460], atol=1e-4)
 
 
 @pytest.mark.parametrize("h", [1.25, 20])

@@ -5,7 +5,13 @@ from typing import Any
 from numba import types
 
 from tiledfusion.kernels.compiler import INDICES, PLANE, TABLE, helper, kernel
-from tiledfusion.kernels.filters import column_sum
+from tiledfusion.kernels.filters import (
+    column_sums,
+    four_at,
+    four_vectors,
+    prefetch_four,
+    store_four,
+)
 from tiledfusion.kernels.planes import LANES, Plane
 from tiledfusion.kernels.simd import any_above, fma, if_above, load, load_one, splat, store
 
@@ -15,12 +21,16 @@ _FILTER = types.Tuple((INDICES, TABLE))
 @kernel(PLANE, PLANE, INDICES, TABLE, PLANE, PLANE)
 def follow_pan(offset: Plane, gain: Plane, starts: Any, taps: Any, pan: Plane, out: Plane) -> None:
     """out = offset + gain·pan, where both still have to be filtered down, as by `filter_down`."""
+    zero = splat(0)
     for y in range(out.shape[0]):
-        for x in range(0, out.shape[1], LANES):
-            slope = column_sum(gain, starts, taps, y, x)
-            store(
-                out, (y, x), fma(slope, load(pan, (y, x)), column_sum(offset, starts, taps, y, x))
-            )
+        for x in range(0, out.shape[1], 4 * LANES):
+            xs = four_vectors(x, out.shape[1])
+            prefetch_four(pan, y + 1, xs)
+            prefetch_four(out, y + 1, xs)
+            g = column_sums(gain, starts, taps, y, xs, (zero, zero, zero, zero))
+            p = four_at(pan, y, xs)
+            products = (g[0] * p[0], g[1] * p[1], g[2] * p[2], g[3] * p[3])
+            store_four(out, y, xs, column_sums(offset, starts, taps, y, xs, products))
 
 
 @kernel(PLANE, PLANE, types.float32, PLANE, PLANE, PLANE, PLANE)
