@@ -154,14 +154,18 @@ def _half_gaussian(sigma: float) -> NDArray:
     return (half / (2 * half.sum() - half[0])).astype(np.float32)
 
 
-def blurred(image: NDArray, sigmas: tuple[float, float]) -> Plane:
-    """The image under a Gaussian blur with `sigmas` in pixels: (vertical, horizontal)."""
+def blurred(image: NDArray, sigmas: tuple[float, float], as_detail: bool = False) -> Plane:
+    """The image under a Gaussian blur with `sigmas` in pixels: (vertical, horizontal).
+
+    With `as_detail`, the image less that.
+    """
     (height, width), (down, across) = image.shape, map(_half_gaussian, sigmas)
     if height < len(down) or width < max(len(across), planes.LANES):
         vertical, horizontal = (gaussian_blur(image.shape, sigma) for sigma in sigmas)
-        return Separable(vertical.rows, horizontal.columns)(image)
+        mean = Separable(vertical.rows, horizontal.columns)(image)
+        return image - mean if as_detail else mean
     if image.dtype != np.float32 or image.strides[1] != image.itemsize:
         image = np.ascontiguousarray(image, np.float32)
     out = np.empty(image.shape, np.float32)
-    blur(image, down, across, out)
+    blur(image, down, across, as_detail, out)
     return out

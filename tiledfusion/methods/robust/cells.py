@@ -5,15 +5,21 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from tiledfusion.caching import cached_property
 from tiledfusion.kernels.planes import Mask, Plane, Shape
 from tiledfusion.solvers.operators import blurred
 
-_LEAST_SUPPORT = np.float32(1e-3)  # a mean fades to 0 as less than this of its window is known
+_LEAST_SUPPORT = 1e-3  # a mean fades to 0 as less than this of its window is known
+
+
+def at_least(image: NDArray, low: float) -> Plane:
+    """NumPy clips three times as fast as it takes the maximum with a number."""
+    return image.clip(low, np.inf)
 
 
 def outweighs(evidence: Plane, rival: Plane | float) -> Plane:
     """e²/(e² + r²) of two variances: a smooth step from 0 to 1, which is ½ where they are equal."""
-    share = evidence / (evidence + rival + np.float32(1e-30))
+    share = evidence / (evidence + (rival + np.float32(1e-30)))
     square = np.square(share)
     return square / (square + np.square(1 - share))
 
@@ -48,14 +54,30 @@ class Cells:
             return blurred(image, in_cells)
         if sigmas not in self._inverse_supports:
             support = blurred(self.known, in_cells)
-            self._inverse_supports[sigmas] = np.reciprocal(np.maximum(support, _LEAST_SUPPORT))
+            self._inverse_supports[sigmas] = np.reciprocal(at_least(support, _LEAST_SUPPORT))
         return blurred(image * self.known, in_cells) * self._inverse_supports[sigmas]
 
     def detail(self, image: Plane, sigma: float) -> Plane:
         """The image less its local mean; 0 on the cells that are not known."""
+        if self.known is None:
+            return blurred(image, (sigma * self.repeat[0], sigma * self.repeat[1]), as_detail=True)
         return self.masked(image - self.mean(image, sigma))
 
-    def slope(self, y: Plane, x: Plane, expected: Plane, doubt: Plane, sigma: float) -> Plane:
-        """The local slope of y on x. It falls back on `expected` where x² is below `doubt`."""
-        surprise = self.mean((y - expected * x) * x, sigma)
-        return expected + surprise / (self.mean(x * x, sigma) + doubt)
+
+@dataclass(frozen=True)
+class Regression:
+    """Local regressions on one image x. Where x² is below `doubt`, they keep what they expect."""
+
+    cells: Cells
+    x: Plane
+    doubt: Plane
+    sigma: float  # of the window
+
+    @cached_property
+    def _power(self) -> Plane:
+        return self.cells.mean(np.square(self.x), self.sigma) + self.doubt
+
+    def slope(self, y: Plane, expected: Plane) -> Plane:
+        """The local slope of y on x."""
+        surprise = self.cells.mean((y - expected * self.x) * self.x, self.sigma)
+        return surprise / self._power + expected

@@ -16,7 +16,7 @@ from itertools import pairwise
 import numpy as np
 
 from tiledfusion.kernels.planes import Plane
-from tiledfusion.methods.robust.cells import Cells, outweighs
+from tiledfusion.methods.robust.cells import Cells, Regression, at_least, outweighs
 from tiledfusion.methods.robust.colours import OCTAVES, Colours
 from tiledfusion.methods.robust.samples import (
     DETAIL,
@@ -74,9 +74,10 @@ def without_jitter(grid: SharedGrid, colours: Colours) -> SharedGrid:
     return grid
 
 
-def _contrast(grid: SharedGrid, mix: Plane, cells: Cells, colours: Colours) -> Plane:
+def _contrast(grid: SharedGrid, mix_detail: Plane, cells: Cells, colours: Colours) -> Plane:
     """The size of the detail nearby, in the mix or the pan, whichever has less."""
-    variances = [cells.mean(cells.detail(image, DETAIL) ** 2, WINDOW) for image in (mix, grid.pan)]
+    details = mix_detail, cells.detail(grid.pan, DETAIL)
+    variances = [cells.mean(np.square(detail), WINDOW) for detail in details]
     return np.sqrt(np.minimum(*variances) + colours.texture**2)
 
 
@@ -85,7 +86,7 @@ def _outliers(error: Plane, limit: Plane, cells: Cells) -> Plane:
     excess = np.zeros_like(error)
     for _ in range(2):  # the first round's local mean has a share of the outlier in it
         detail = cells.masked(error - cells.mean(error - excess, DETAIL))
-        excess = detail - np.clip(detail, -limit, limit)
+        excess = detail - np.minimum(np.maximum(detail, -limit), limit)
     return excess
 
 
@@ -104,7 +105,7 @@ def _fit(
     # What a glint leaves at the coarsest octave says nothing against the mix.
     fit = outweighs(cells.mean(allowed**2 + glints**2, WINDOW), cells.mean(coarse_error**2, WINDOW))
     if grid.clipped is not None:
-        fit *= np.maximum(1 - grid.clipped / _MOST_CLIPPED, 0)
+        fit *= at_least(1 - grid.clipped / _MOST_CLIPPED, 0)
     return fit
 
 
@@ -114,20 +115,22 @@ def corrected(grid: SharedGrid, colours: Colours) -> Corrected:
     if not any(weights):
         return Corrected(grid, np.zeros(grid.pan.shape, np.float32), 1.0)
     mix, mix_cells = mix_of(grid, weights)
-    limit = _OUTLIER * _contrast(grid, mix, mix_cells, colours)
-    error = _outliers(mix - grid.pan, max(colours.misfit, _LEAST_MISFIT) * limit, mix_cells)
-    octaves = octaves_of(mix - grid.pan - error, mix_cells)
-    glints = np.maximum(np.abs(error) - limit, 0)  # more than any wrong mix could cause
+    mix_detail, missed = mix_cells.detail(mix, DETAIL), mix - grid.pan
+    limit = _OUTLIER * _contrast(grid, mix_detail, mix_cells, colours)
+    error = _outliers(missed, max(colours.misfit, _LEAST_MISFIT) * limit, mix_cells)
+    octaves = octaves_of(missed - error, mix_cells)
+    glints = at_least(np.abs(error) - limit, 0)  # more than any wrong mix could cause
     fit = _fit(grid, octaves[-1], glints, mix_cells, colours)
     for share, octave in zip(colours.error_shares, octaves, strict=True):
         error += share * octave
     error *= fit
 
-    mix_detail, faint = mix_cells.detail(mix, DETAIL), doubt(grid.pan, colours)
-    mix_light = light(grid.pan + mix_cells.detail(mix - grid.pan, DETAIL), colours)
+    faint = doubt(grid.pan, colours)
+    on_mix = {cells: Regression(cells, mix_detail, faint, WINDOW) for cells in grid.cells}
+    mix_light = light(grid.pan + mix_cells.detail(missed, DETAIL), colours)
     bands = []
     for band, cells, colour in zip(grid.bands, grid.cells, colours.bands, strict=True):
         ratio = ratio_to_pan(cells, band, mix_light, colour, colours)
-        gain = cells.slope(cells.detail(band, DETAIL), mix_detail, ratio, faint, WINDOW)
+        gain = on_mix[cells].slope(cells.detail(band, DETAIL), ratio)
         bands.append(band - gain * error)
     return Corrected(replace(grid, bands=bands), error, fit)

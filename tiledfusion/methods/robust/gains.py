@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tiledfusion.kernels import planes
 from tiledfusion.kernels.planes import Plane
-from tiledfusion.methods.robust.cells import Cells, outweighs
+from tiledfusion.methods.robust.cells import Cells, Regression, outweighs
 from tiledfusion.methods.robust.colours import Colours
 from tiledfusion.methods.robust.correction import Corrected
 from tiledfusion.methods.robust.samples import SharedGrid, doubt, light, ratio_to_pan
+from tiledfusion.methods.statistics import combine
 
 # Standard deviations, in the sensor's MS pixels.
 FINEST = 0.5  # the detail that gains are learnt from is finer than this
@@ -44,9 +46,8 @@ def ratios_of(grid: SharedGrid, colours: Colours) -> list[Plane]:
 
 def expected_gains(ratios: Sequence[Plane], colours: Colours) -> list[Plane]:
     """What the ground's colour says of each band's gain, going by the rest of the scene."""
-    terms = np.array([band.gain_terms for band in colours.bands], np.float32)
-    gains = np.tensordot(terms, np.array(ratios), 1)
-    return [gain + band.base_gain for gain, band in zip(gains, colours.bands, strict=True)]
+    rows = [planes.ensure(ratio) for ratio in ratios]
+    return [combine(band.gain_terms, rows, band.base_gain) for band in colours.bands]
 
 
 def _is_shading(ratios: list[Plane], details: list[tuple[Plane, Plane]], cells: Cells) -> Plane:
@@ -81,12 +82,15 @@ def learn_gains(corrected: Corrected, colours: Colours, caution: float = 1) -> G
         for gain, ratio in zip(expected_gains(ratios, colours), ratios, strict=True)
     ]
 
+    on_pan = {
+        cells: Regression(cells, pan_details[cells][0], faint, WINDOW) for cells in pan_details
+    }
     gains, colour_details = [], []
     signal, error_scale = np.zeros(grid.pan.shape, np.float32), 0.0  # in units of the noise
-    for band, cells, finest, prior, colour in zip(
+    for band, cells, (finest, _), prior, colour in zip(
         grid.bands, grid.cells, details, expected, colours.bands, strict=True
     ):
-        gain = cells.slope(*finest, prior, faint, WINDOW)
+        gain = on_pan[cells].slope(finest, prior)
         colour_detail = cells.detail(band, _COLOUR_DETAIL) - gain * pan_details[cells][1]
         gains.append(gain)
         colour_details.append(colour_detail)

@@ -8,6 +8,7 @@ from tiledfusion.kernels import planes
 from tiledfusion.kernels.planes import Plane
 from tiledfusion.kernels.solving.prior import follow_pan, soften_floor
 from tiledfusion.methods.robust import correction
+from tiledfusion.methods.robust.cells import at_least
 from tiledfusion.methods.robust.colours import BandColour, Colours
 from tiledfusion.methods.robust.gains import Gains, learn_gains
 from tiledfusion.methods.robust.samples import SharedGrid, View, least_light, light, shared_grid
@@ -49,9 +50,10 @@ class Prior:
         soften_floor(image, self.knee, self.darkest, self.depth, down, across)
 
 
-def _least_nearby(samples: Plane) -> Plane:
-    """The minimum of each 3 × 3."""
-    padded = np.pad(samples, 1, "edge")
+def _least_nearby(samples: Plane, most: float) -> Plane:
+    """The minimum of each 3 × 3, and of `most`."""
+    padded = np.full((samples.shape[0] + 2, samples.shape[1] + 2), most, np.float32)
+    samples.clip(-np.inf, most, out=padded[1:-1, 1:-1])
     rows = np.minimum(np.minimum(padded[:-2], padded[1:-1]), padded[2:])
     return np.minimum(np.minimum(rows[:, :-2], rows[:, 1:-1]), rows[:, 2:])
 
@@ -62,13 +64,13 @@ def _floor(
     """A pixel may be somewhat darker than the scene's black and than the samples round it."""
     margin = colour.contrast * least_light(colours)
     knee = colour.dark + margin
-    darkest = np.minimum(_least_nearby(band.filled(band.samples)), knee)
+    darkest = _least_nearby(band.filled(band.samples), knee)
     # Ground that is darker than the scene's black shows by how much that figure may be wrong.
-    depth = np.maximum(colour.dark - darkest, 2 * margin)
+    depth = at_least(colour.dark - darkest, 2 * margin)
     if colour.is_positive:
         room = _DEEPEST * darkest
         room = np.minimum(room, darkest - _ROUNDS_TO_ONE) if is_counts else room
-        depth = np.clip(room, 0, depth)
+        depth = np.minimum(at_least(room, 0), depth)
     return np.ascontiguousarray(darkest, np.float32), knee, np.ascontiguousarray(depth, np.float32)
 
 
@@ -91,6 +93,7 @@ class Priors:
         self._corrected = correction.corrected(steadied, colours)
         self._gains: Gains = learn_gains(self._corrected, colours, caution)
         self._texture_gains = texture_gains(self._grid, self._gains, colours)
+        self._trust, self._distrust = planes.ensure(self._gains.trust), 1 - self._gains.trust
 
     @property
     def colour_details(self) -> list[Plane]:
@@ -103,10 +106,10 @@ class Priors:
         tile, view, gains = self._tile, self._views[index], self._gains
         cells, to_band = self._grid.cells[index], operators.resampling(tile.axes, view.band.axes)
         change = self._corrected.grid.bands[index] - self._grid.bands[index]
-        change = cells.masked(change - (1 - gains.trust) * gains.colour_details[index])
+        change = cells.masked(change - self._distrust * gains.colour_details[index])
         samples = view.cells.masked(view.band.samples + to_band(change))
         gain = to_band(self._detail * self._texture_gains[index])
-        trust = np.clip(to_band(gains.trust), 0, 1)
+        trust = np.clip(to_band(self._trust), 0, 1)
         if view.belief is not None:
             trust *= view.belief
         if view.unclipped is not None:

@@ -11,7 +11,7 @@ from tiledfusion.caching import cached_property
 from tiledfusion.geometry.axes import Axis
 from tiledfusion.kernels import planes
 from tiledfusion.kernels.planes import Mask, Plane
-from tiledfusion.methods.robust.cells import Cells
+from tiledfusion.methods.robust.cells import Cells, Regression
 from tiledfusion.methods.robust.colours import BandColour, Colours
 from tiledfusion.methods.tile import Band, Tile, masked_mean
 from tiledfusion.scene.excerpt import both
@@ -42,9 +42,15 @@ def _deblocking_blur(repeat: Sequence[float]) -> float:
     return sigma if sigma >= _LEAST_DEBLOCKING else 0.0
 
 
+def _above(image: Plane, dark: float, least: float) -> Plane:
+    """max(image − dark, 0) + least, in one new array."""
+    lit = image - (dark - least)
+    return lit.clip(least, np.inf, out=lit)
+
+
 def light(pan: Plane, colours: Colours) -> Plane:
     """The pan above black. It is always clearly positive."""
-    return np.maximum(pan - colours.dark, 0) + least_light(colours)
+    return _above(pan, colours.dark, least_light(colours))
 
 
 def least_light(colours: Colours) -> float:
@@ -60,9 +66,10 @@ def ratio_to_pan(
     cells: Cells, band: Plane, pan_light: Plane, colour: BandColour, colours: Colours
 ) -> Plane:
     """The gain if all detail were shading: the band above black, over the pan above black."""
-    band_light = np.maximum(band - colour.dark, 0) + colour.contrast * least_light(colours)
-    ratio = cells.mean(band_light / pan_light, _RATIO)
-    return np.minimum(ratio, _STEEPEST * colour.contrast)
+    ratio = _above(band, colour.dark, colour.contrast * least_light(colours))
+    ratio /= pan_light
+    ratio = cells.mean(ratio, _RATIO)
+    return ratio.clip(-np.inf, _STEEPEST * colour.contrast, out=ratio)
 
 
 def _share_inside(axis: Axis, sigma: float) -> NDArray:
@@ -116,9 +123,10 @@ class View:
     @cached_property
     def belief(self) -> Plane | None:
         """From 0 to 1: a sample that sees ground beyond the pan says less of the ground within."""
-        beyond = 1 - coverage(self.band)
-        if beyond.max() < _HALF_BELIEVED / 10:
+        covered = coverage(self.band)
+        if 1 - covered.min() < _HALF_BELIEVED / 10:
             return None
+        beyond = 1 - covered
         return 1 / (1 + np.square(np.square(beyond / _HALF_BELIEVED)))
 
     def restored(self, ratio: Plane, contrast: float) -> Plane:
@@ -208,7 +216,7 @@ def shared_grid(
         ratio = ratio_to_pan(cells, view.band.samples, light(view.pan, colours), colour, colours)
         samples, detail = view.restored(ratio, colour.contrast), cells.detail(view.pan, DETAIL)
         band_detail = cells.detail(samples, DETAIL)
-        gain = cells.slope(band_detail, detail, ratio, doubt(view.pan, colours), WINDOW)
+        gain = Regression(cells, detail, doubt(view.pan, colours), WINDOW).slope(band_detail, ratio)
         unexplained = _on_shared_grid(tile, view, samples - gain * detail)
         shared = _shared_cells(tile, view, pan_cells)
         # Over the same cells as `detail`, or what the pan shows in the band's gaps would leak in.

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from tiledfusion.kernels.planes import Plane
-from tiledfusion.methods.robust.cells import outweighs
+from tiledfusion.methods.robust.cells import at_least, outweighs
 from tiledfusion.methods.robust.colours import BandColour, Colours
 from tiledfusion.methods.robust.gains import Gains
 from tiledfusion.methods.robust.samples import DETAIL, WINDOW, SharedGrid
@@ -50,7 +50,7 @@ def texture_gains(grid: SharedGrid, learnt: Gains, colours: Colours) -> list[Pla
     cells, noise = grid.pan_cells, _noise_variance(grid, colours)
     variance = cells.mean(np.square(cells.detail(grid.pan, DETAIL)), WINDOW)
     shortfalls = {
-        index: np.maximum(_least_share(band, colours) - gain / (ratio + np.float32(1e-30)), 0)
+        index: at_least(_least_share(band, colours) - gain / (ratio + np.float32(1e-30)), 0)
         for index, (band, gain, ratio) in enumerate(
             zip(colours.bands, learnt.gains, learnt.ratios, strict=True)
         )
