@@ -1,5 +1,6 @@
 """Where the time goes, beside the least that this machine would need for the same work."""
 
+import math
 from contextlib import ExitStack
 from typing import Any
 from unittest.mock import patch
@@ -29,18 +30,21 @@ _WITHIN_A_TILE = ("correction and gains", "nonlocal step", "data step")
 _REST = "prior, floor and rounding"
 
 
-def _counting(sizes: list[int]) -> Any:
-    """A nonlocal step that notes its pixels, which include the halo."""
+def _counting(sizes: list[int], stepped: list[int]) -> Any:
+    """A nonlocal step that notes the tile's pixels, halo included, and those that it works on."""
     step = direct.nonlocal_step
 
-    def count(patches: Any, *rest: Any) -> Any:
+    def count(patches: Any, strength: float, priors: Any, within: Any) -> Any:
         sizes.append(patches.pan.size)
-        return step(patches, *rest)
+        stepped.append(math.prod(within.shape))
+        return step(patches, strength, priors, within)
 
     return count
 
 
-def _needs(pixels: int, bands: int, taps: float, inputs: int, output: int) -> dict[str, tuple]:
+def _needs(
+    pixels: int, stepped: int, bands: int, taps: float, inputs: int, output: int
+) -> dict[str, tuple]:
     """The bytes that each stage must move, and its multiply-adds. The MS grid's are left out.
 
     `taps` is what one pass of B, or of its transpose, takes for a pan pixel.
@@ -50,7 +54,7 @@ def _needs(pixels: int, bands: int, taps: float, inputs: int, output: int) -> di
         "read": (2 * inputs, 0),
         "correction and gains": (4 * pixels, taps * (values + pixels)),
         # Each link takes six operations for its distance and ten for its weight, and serves twice.
-        "nonlocal step": (4 * pixels + 8 * values, LINKS * (16 * pixels + 2 * values)),
+        "nonlocal step": (stepped * (4 + 8 * bands), stepped * LINKS * (16 + 2 * bands)),
         "data step": (12 * values, 2 * taps * values),
         # Two cubic interpolations make v, and B reads it.
         _REST: (4 * pixels + 12 * values + output, (9 + taps) * values),
@@ -69,8 +73,9 @@ def run(setting: Setting) -> None:
     calibration = watches["calibration"].around(tf.calibrate)(pan, ms)
     fused = tf.pansharpen(pan, ms, calibration=calibration, dtype="uint16")
     sizes: list[int] = []
+    stepped: list[int] = []
     with ExitStack() as stack:
-        stack.enter_context(patch.object(direct, "nonlocal_step", _counting(sizes)))
+        stack.enter_context(patch.object(direct, "nonlocal_step", _counting(sizes, stepped)))
         for name, (owner, method) in _WATCHED.items():
             watched = watches[name].around(getattr(owner, method))
             stack.enter_context(patch.object(owner, method, watched))
@@ -96,7 +101,7 @@ def run(setting: Setting) -> None:
     bandwidth, rate = machine.bandwidth(setting.threads), machine.arithmetic(setting.threads)
     ratio = (pan.size / ms[0].size) ** 0.5
     taps = 2 * GAUSSIAN_REACH * calibration.bands[0].sigma / ratio * (1 + 1 / ratio)
-    needs = _needs(sum(sizes), len(ms), taps, pan.nbytes + ms.nbytes, fused.nbytes)
+    needs = _needs(sum(sizes), sum(stepped), len(ms), taps, pan.nbytes + ms.nbytes, fused.nbytes)
     floors = {
         stage: f"{max(moved / bandwidth, operations / rate) / pan.size * 1e9:.1f}"
         for stage, (moved, operations) in needs.items()

@@ -10,15 +10,17 @@ from scipy.sparse.linalg import LinearOperator, cg
 from support.scenes import ground
 
 from tiledfusion.geometry.axes import Axis
+from tiledfusion.geometry.window import Window
 from tiledfusion.kernels import planes
 from tiledfusion.solvers import direct, operators
 from tiledfusion.solvers.data_term import Observation
 from tiledfusion.solvers.graph import PatchImage
 
 
-def stepped(pan, valid, images, h):
+def stepped(pan, valid, images, h, within=None):
     patches = PatchImage.of(planes.copy_of(pan), valid, h, 2000)
-    return direct.nonlocal_step(patches, 6, planes.copy_of(images)).copy()
+    within = within or Window.of(*pan.shape)
+    return direct.nonlocal_step(patches, 6, planes.copy_of(images), within).copy()
 
 
 @pytest.mark.parametrize(("width", "bands", "h"), [(9, 1, 1.25), (45, 4, 20), (601, 6, 1.25)])
@@ -32,6 +34,16 @@ def test_the_nonlocal_step_is_jacobis(width, bands, h):
         v = images[:, band].ravel()
         expected = (6 * v + links @ v) / (6 + links.sum(axis=1))
         assert_allclose(found.ravel(), expected, atol=0.5)  # the step itself is up to 30
+
+
+@pytest.mark.parametrize(("top", "left", "right"), [(2, 0, 601), (9, 48, 560), (20, 16, 32)])
+def test_a_step_in_a_window_is_that_part_of_the_whole_step(top, left, right):
+    pan = np.rint(ground(40, 604)[0, :, :601])
+    images = np.random.default_rng(0).uniform(0, 100, (40, 5, 601)).astype(np.float32)
+    expected = images.copy()
+    expected[top:31, :, left:right] = stepped(pan, None, images, 20)[top:31, :, left:right]
+    found = stepped(pan, None, images, 20, Window(range(top, 31), range(left + 5, right - 5)))
+    assert_allclose(found, expected, atol=1e-4)
 
 
 def test_no_link_leads_into_a_gap():
@@ -58,8 +70,10 @@ def test_the_data_step_minimises_its_energy(ratio, sigma, shift):
     assert_allclose(image.ravel(), expected, atol=0.04 * np.abs(expected).max())
 
 
-@pytest.mark.parametrize("shape", [(30, 37), (7, 16), (3, 40), (20, 5)])
+@pytest.mark.parametrize("shape", [(30, 37), (9, 101), (7, 16), (3, 40), (20, 5)])
 def test_a_blur_is_scipys(shape):
     image = np.random.default_rng(0).random(shape)
     expected = ndimage.gaussian_filter(image, (1.7, 0.6), radius=(6, 2))
     assert_allclose(operators.blurred(image, (1.7, 0.6)), expected, atol=1e-6)
+    detail = operators.blurred(image, (1.7, 0.6), as_detail=True)
+    assert_allclose(detail, image - expected, atol=1e-6)

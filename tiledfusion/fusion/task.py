@@ -116,6 +116,8 @@ class Job:
         method, inner = self.method, window.within(excerpt.pan_window)
         for placed in self._groups(excerpt, bands):
             tile = placed.tile
+            if placed.warp is None:
+                tile = replace(tile, core=Window(*(range(part.start, part.stop) for part in inner)))
             if self.outputs is not None:
                 tile = replace(tile, bands=[tile.all_bands[index] for index in self.outputs])
             shares_gaps = method.couples_bands and method.spreads_nodata

@@ -7,6 +7,7 @@ so a kernel can work on whole vectors and look a few pixels past any edge withou
 import math
 import threading
 import weakref
+from functools import cache, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,6 +32,7 @@ def vectors_in(width: int) -> int:
     return -(-width // LANES)
 
 
+@lru_cache(maxsize=256)
 def _padded_shape(shape: Shape) -> Shape:
     # An odd number of cache lines a row keeps successive rows out of the same cache set.
     return (shape[0] + 2 * MARGIN_ROWS, *shape[1:-1], ((vectors_in(shape[-1]) + 3) | 1) * LANES)
@@ -65,11 +67,22 @@ def copy_of(image: NDArray) -> Plane:
     return plane
 
 
+@cache
+def _keep_freed_pages() -> None:
+    """Have the C library reuse a tile's temporary arrays, and not fetch fresh pages for the next.
+
+    glibc keeps up to twice the largest block that was ever freed, if that is under 32 MiB. This
+    one is never touched, so it costs nothing.
+    """
+    np.empty(31 << 20, np.uint8)
+
+
 def scratch_memory(name: str, floats: int) -> NDArray:
     """Memory that this thread hands out again at its next call with `name`.
 
     Fresh pages would cost the solver about a tenth of its time.
     """
+    _keep_freed_pages()
     if floats > _LARGEST_KEPT:
         return np.empty(floats, _BUFFER)
     buffers = _scratch_by_thread.setdefault(threading.current_thread(), {})
@@ -104,6 +117,17 @@ def with_margin(plane: Plane, margin: int) -> Plane:
     start = plane.ctypes.data - plane.base.ctypes.data - margin * sum(plane.strides)
     shape = (plane.shape[0] + 2 * margin, plane.shape[1] + 2 * margin)
     return np.ndarray(shape, np.float32, plane.base, start, plane.strides)
+
+
+def behind(plane: Plane) -> Plane:
+    """The plane's memory, MARGIN_ROWS rows up and a vector to the left, with no zeroed margins.
+
+    A kernel that works downward and to the right can write there over what it has finished with.
+    """
+    assert plane.base is not None
+    step = MARGIN_ROWS * plane.strides[0] + LANES * plane.itemsize
+    start = plane.ctypes.data - plane.base.ctypes.data - step
+    return np.ndarray(plane.shape, np.float32, plane.base, start, plane.strides)
 
 
 def ensure(image: NDArray) -> Plane:

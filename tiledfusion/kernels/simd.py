@@ -257,6 +257,20 @@ def from_bits(typer: Any, bits: Any) -> Any:
     return _lanewise(emit, bits)
 
 
+@intrinsic(prefer_literal=True)
+def straddling(typer: Any, left: Any, right: Any, start: Any) -> Any:
+    """The 16 lanes from the constant `start` on, of two vectors side by side.
+
+    That is cheaper than a load which straddles two cache lines.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes = [start.literal_value + lane for lane in range(LANES)]
+        return builder.shuffle_vector(values[0], values[1], _INTEGERS(lanes))
+
+    return vector(left, right, start), generate
+
+
 def _pairwise(combine: Callable[..., Any]) -> tuple[Any, Any]:
     """Type and generate the reduction of a vector to one number."""
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from tiledfusion.kernels import planes
 from tiledfusion.kernels.planes import Plane
 from tiledfusion.kernels.solving.prior import prepare_pull
-from tiledfusion.methods.base import COUNT, parameter
+from tiledfusion.methods.base import COUNT, lowpass_reach, parameter
 from tiledfusion.methods.robust.colours import Colours
 from tiledfusion.methods.robust.method import DETAIL_MEANING, Robust
 from tiledfusion.methods.robust.prior import Prior, Priors
@@ -60,24 +60,25 @@ class NlvdRobust(Robust, Variational):
 
     @property
     def working_bytes(self) -> tuple[int, int]:  # type: ignore[override]
-        return (44, 18) if self._is_direct else Variational.working_bytes
+        return (44, 13) if self._is_direct else Variational.working_bytes
 
     @property
     def precision(self) -> float:
         return self.tol or DEFAULT_TOL
 
+    @property
+    def _spread(self) -> float:
+        """How many times as far as with the default weights the solve carries a change."""
+        return max(self.mu / self.delta / (_MU / _DELTA), _DELTA / self.delta, 1) ** 0.25
+
     def reach(self, ratio: float, sigma: float) -> float:
-        stiffness = max(self.mu / self.delta / (_MU / _DELTA), _DELTA / self.delta, 1)
-        return self.prior_reach(ratio, sigma) + self.decay(ratio, sigma) * (stiffness**0.25 - 0.75)
+        return self.prior_reach(ratio, sigma) + self.decay(ratio, sigma) * (self._spread - 0.75)
 
     def fuse(self, tile: Tile, fitted: Colours | None) -> list[Plane]:
         priors = Priors(tile, fitted or self.fit([tile]), self.detail)
         chosen = [priors[band.index] for band in tile.bands]
         solve = self._in_two_steps if self._is_direct else self._to_tolerance
-        solutions = solve(tile, chosen)
-        for prior, solution in zip(chosen, solutions, strict=True):
-            prior.keep_above_floor(solution)
-        return solutions
+        return solve(tile, chosen)
 
     def _start(self, tile: Tile, prior: Prior, out: Plane) -> Observation:
         """Put v in `out`, and return the data term."""
@@ -89,9 +90,13 @@ class NlvdRobust(Robust, Variational):
         starts = planes.scratch("source", (height, len(priors), width))
         observations = [self._start(tile, p, starts[:, k]) for k, p in enumerate(priors)]
         patches = PatchImage.of(tile.pan, tile.pan_valid, self.h, self.white(tile))
-        solutions = list(direct.nonlocal_step(patches, self.delta, starts).swapaxes(0, 1))
+        # Farther out, the little that this step changes does not get through the data step.
+        sigma = max(band.sigma for band in tile.all_bands)
+        near = tile.near_core(self._spread * lowpass_reach(tile.ratio, sigma))
+        solutions = list(direct.nonlocal_step(patches, self.delta, starts, near).swapaxes(0, 1))
         for solution, prior, data_term in zip(solutions, priors, observations, strict=True):
             direct.data_step(solution, prior.band.valid, data_term, self.delta)
+            prior.keep_above_floor(solution)
         return solutions
 
     def _to_tolerance(self, tile: Tile, priors: list[Prior]) -> list[Plane]:
@@ -106,4 +111,6 @@ class NlvdRobust(Robust, Variational):
         most = self.iterations or DEFAULT_ITERATIONS
         solutions, converged = sweeps.solve(graph, prepare, tolerances, most)
         self.report(tile, converged)
+        for prior, solution in zip(priors, solutions, strict=True):
+            prior.keep_above_floor(solution)
         return solutions

@@ -9,6 +9,7 @@ import numpy as np
 from tiledfusion.caching import cached_property
 from tiledfusion.geometry.axes import Axes
 from tiledfusion.geometry.taps import CUBIC_REACH
+from tiledfusion.geometry.window import Window
 from tiledfusion.kernels import planes
 from tiledfusion.kernels.pixels import grow
 from tiledfusion.kernels.planes import Mask, Plane
@@ -102,6 +103,7 @@ class Tile:
     repeat: tuple[float, float]  # MS rows and columns in one of the sensor's pixels
     saturation: float | None  # of the pan
     colours: "Colours | None"  # if the calibration has them for `all_bands`
+    core: Window | None = None  # the part of `pan` whose result is used, if that is known
 
     @property
     def ratio(self) -> float:
@@ -118,6 +120,11 @@ class Tile:
         """Where every band gets a value."""
         masks = [band.valid for band in self.bands if band.valid is not None]
         return np.logical_and.reduce(masks) if masks else None
+
+    def near_core(self, reach: float) -> Window:
+        """The part of `pan` within `reach` pan pixels of the core."""
+        whole = Window.of(*self.pan.shape)
+        return whole if self.core is None else self.core.widened(math.ceil(reach)).overlap(whole)
 
     def on_shared_ground(self, band: Band) -> Band:
         """A copy of the band that is valid only where every band is."""

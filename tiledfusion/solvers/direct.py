@@ -11,6 +11,7 @@ import math
 
 import numpy as np
 
+from tiledfusion.geometry.window import Window
 from tiledfusion.kernels import planes
 from tiledfusion.kernels.filters import add_filtered_down
 from tiledfusion.kernels.planes import Mask, Plane
@@ -25,15 +26,15 @@ _LINK_STIFFNESS = 0.5  # what L adds to δ, for an image as smooth as the MS
 _LEFT_UNSOLVED = 0.02  # the share of λ that the data step may miss
 
 
-def nonlocal_step(patches: PatchImage, strength: float, priors: Plane) -> Plane:
-    """z for a (row, band, column) stack of v. It is valid until the thread's next solve."""
+def nonlocal_step(patches: PatchImage, strength: float, priors: Plane, within: Window) -> Plane:
+    """z for a (row, band, column) stack of v, whose memory it takes. Beyond `within` z may be v."""
+    box = (within.rows.start, within.rows.stop, within.columns.start, within.columns.stop)
     working_space = (
         planes.zeroed_scratch("ring", (smoothing.RING, LINKS, smoothing.STRIP)),
         planes.zeros((smoothing.RING, 2, smoothing.STRIP)),
-        planes.zeros((1, smoothing.STRIP)),
     )
-    out = planes.scratch("current", priors.shape)
-    smoothing.nonlocal_step(*patches, strength, *working_space, priors, out)
+    out = planes.behind(priors)
+    smoothing.nonlocal_step(*patches, strength, box, *working_space, priors, out)
     return out
 
 

@@ -22,6 +22,7 @@ from tiledfusion.kernels.simd import (
     prefetch,
     splat,
     store,
+    straddling,
 )
 from tiledfusion.kernels.solving.weights import (
     DOWN,
@@ -29,14 +30,15 @@ from tiledfusion.kernels.solving.weights import (
     RIGHT,
     SEARCH_RADIUS,
     UNLINKED,
-    link_steps,
     ring_offsets,
 )
 
-STRIP = 288  # pixels, at most
+STRIP = 384  # pixels, at most
 RING = 8  # rows kept: a row's distances become weights after 3 rows, which serve for 4
 NEAREST, SHARE = 0, 1  # the layers of `norms`
-_APRON = LANES // 2  # pixels beside a strip whose weights reach into it, rounded up
+_APRON = LANES  # pixels beside a strip whose weights reach into it; a whole vector stays aligned
+_SIDE = 2 * SEARCH_RADIUS + 1  # the link (dy, dx) is number _SIDE·dy + dx − 1
+_BOX = types.UniTuple(types.int64, 4)
 _OCTAVE = 2.0**23  # in a float's bits
 _ONE, _NOTHING = 127 * _OCTAVE, 87 * _OCTAVE  # the bits of 1 and of 2⁻⁴⁰
 
@@ -51,30 +53,60 @@ def _likeness(nearest: Any, distance: Any, rate: float) -> Any:
 
 
 @helper
-def _distances(images: Any, y: int, left: int, width: int, columns: Plane, ring: Plane) -> None:
+def _squares(own: Any, above: Any, level: Any, below: Any) -> Any:
+    first, second, third = own[0] - above, own[1] - level, own[2] - below
+    return fma(first, first, fma(second, second, third * third))
+
+
+@helper
+def _columns(pan: Plane, y: int, x: int, dx: int) -> Any:
+    """The squared differences down one column of a patch, for the links (0, dx) to (3, dx)."""
+    own, q = (load(pan, (y - 1, x)), load(pan, (y, x)), load(pan, (y + 1, x))), x + dx
+    a, b, c = load(pan, (y - 1, q)), load(pan, (y, q)), load(pan, (y + 1, q))
+    d, e, f = load(pan, (y + 2, q)), load(pan, (y + 3, q)), load(pan, (y + 4, q))
+    return (
+        _squares(own, a, b, c),
+        _squares(own, b, c, d),
+        _squares(own, c, d, e),
+        _squares(own, d, e, f),
+    )
+
+
+@helper
+def _sum_of_three(before: Any, here: Any, after: Any) -> Any:
+    """Each pixel of `here` plus its two neighbours."""
+    return straddling(before, here, 15) + here + straddling(here, after, 1)
+
+
+@helper
+def _distances(pan: Plane, y: int, left: int, width: int, ring: Plane) -> None:
     """Put in `ring` the sum of squared differences between the patches of row y's links."""
-    pan, valid, has_gaps = images
     slot = y & (RING - 1)
-    safe_until = 0 if has_gaps else pan.shape[1] - 2 * LANES
-    for k in range(LINKS):
-        other, dx = y + DOWN[k], RIGHT[k]
-        if y < 0 or other >= pan.shape[0]:
-            for x in range(-LANES, width + LANES, LANES):
-                store(ring, (slot, k, x), splat(UNLINKED))
+    for dx in range(-SEARCH_RADIUS, SEARCH_RADIUS + 1):
+        before = here = _columns(pan, y, left - _APRON, dx)  # the apron's first pixel is not used
+        for x in range(-_APRON, width + _APRON, LANES):
+            after, k = _columns(pan, y, left + min(x + LANES, width), dx), dx - 1  # nor its last
+            if dx > 0:
+                store(ring, (slot, k, x), _sum_of_three(before[0], here[0], after[0]))
+            store(ring, (slot, k + _SIDE, x), _sum_of_three(before[1], here[1], after[1]))
+            store(ring, (slot, k + 2 * _SIDE, x), _sum_of_three(before[2], here[2], after[2]))
+            store(ring, (slot, k + 3 * _SIDE, x), _sum_of_three(before[3], here[3], after[3]))
+            before, here = here, after
+
+
+@helper
+def _unlink(valid: Plane, has_gaps: bool, y: int, left: int, width: int, ring: Plane) -> None:
+    """Cut row y's links that lead into a gap or out of the image."""
+    (height, image_width), slot = valid.shape, y & (RING - 1)
+    is_clear = not has_gaps and 0 <= y < height - SEARCH_RADIUS
+    row = min(y, height)  # below the image one row of the margin serves for all
+    for x in range(-_APRON, width + _APRON, LANES):
+        at = left + x
+        if is_clear and 0 < at <= image_width - LANES - SEARCH_RADIUS:
             continue
-        # The distances matter from -_APRON - SEARCH_RADIUS on, and as far beyond the strip.
-        for x in range(-LANES, width + LANES, LANES):
-            p, q = left + x, left + x + dx
-            above = load(pan, (y - 1, p)) - load(pan, (other - 1, q))
-            level = load(pan, (y, p)) - load(pan, (other, q))
-            below = load(pan, (y + 1, p)) - load(pan, (other + 1, q))
-            store(columns, (0, x), fma(above, above, fma(level, level, below * below)))
-        for x in range(-LANES, width + LANES, LANES):
-            total = load(columns, (0, x - 1)) + load(columns, (0, x)) + load(columns, (0, x + 1))
-            if not 0 < left + x < safe_until:
-                linked = load(valid, (y, left + x)) * load(valid, (other, left + x + dx))
-                total = if_above(linked, 0, total, UNLINKED)
-            store(ring, (slot, k, x), total)
+        for k in range(LINKS):
+            linked = load(valid, (row, at)) * load(valid, (row + DOWN[k], at + RIGHT[k]))
+            store(ring, (slot, k, x), if_above(linked, 0, load(ring, (slot, k, x)), UNLINKED))
 
 
 @helper
@@ -111,66 +143,128 @@ def _weigh(ring: Plane, y: int, width: int, rate: float, norms: Plane) -> None:
 
 
 @helper
+def _seven(ring: Plane, y: int, k: int, x: int, step: int) -> Any:
+    """The weights of one row of the window, whose middle link is the k-th of row y at x.
+
+    A `step` of 1 is for links that lead down, and of 0 for those that lead up: they are kept at
+    their other pixel, in the opposite order.
+    """
+    slot, turn, move = y & (RING - 1), 2 * step - 1, 1 - step
+    return (
+        load(ring, (slot, k - 3 * turn, x - 3 * move)),
+        load(ring, (slot, k - 2 * turn, x - 2 * move)),
+        load(ring, (slot, k - turn, x - move)),
+        load(ring, (slot, k, x)),
+        load(ring, (slot, k + turn, x + move)),
+        load(ring, (slot, k + 2 * turn, x + 2 * move)),
+        load(ring, (slot, k + 3 * turn, x + 3 * move)),
+    )
+
+
+@helper
+def _weighted(w: Any, v: Plane, y: int, band: int, x: int) -> Any:
+    """The sum of one band over one row of the window."""
+    before, here = load(v, (y, band, x - LANES)), load(v, (y, band, x))
+    after = load(v, (y, band, x + LANES))
+    total = fma(w[0], straddling(before, here, 13), w[3] * here)
+    total = fma(w[1], straddling(before, here, 14), total)
+    total = fma(w[2], straddling(before, here, 15), total)
+    total = fma(w[4], straddling(here, after, 1), total)
+    total = fma(w[5], straddling(here, after, 2), total)
+    return fma(w[6], straddling(here, after, 3), total)
+
+
+@helper
+def _add_row(sums: Any, w: Any, v: Plane, y: int, bands: Any, x: int) -> Any:
+    """Add a row of the window to the sums of four bands and, last, of the weights."""
+    return (
+        sums[0] + _weighted(w, v, y, bands[0], x),
+        sums[1] + _weighted(w, v, y, bands[1], x),
+        sums[2] + _weighted(w, v, y, bands[2], x),
+        sums[3] + _weighted(w, v, y, bands[3], x),
+        sums[4] + (w[0] + w[1] + w[2] + w[3] + w[4] + w[5] + w[6]),
+    )
+
+
+@helper
 def _relax(
-    ring: Plane, tables: Any, y: int, left: int, width: int, strength: float, v: Plane, out: Plane
+    ring: Plane, y: int, left: int, width: int, strength: float, v: Plane, out: Plane
 ) -> None:
     """out = (strength·v + W·v) / (strength + degree) on row y, four bands at a time."""
-    offsets, steps = tables
-    ring_offsets(ring, y, offsets)
-    last = v.shape[1] - 1
+    last, zero, slot = v.shape[1] - 1, splat(0), y & (RING - 1)
     for first in range(0, last + 1, 4):
         bands = (first, min(first + 1, last), min(first + 2, last), min(first + 3, last))
         for x in range(0, width, LANES):
-            at, diagonal = left + x, splat(strength)
+            at = left + x
             for band in bands:
                 prefetch(v, (y + SEARCH_RADIUS + 1, band, at))
-                prefetch(out, (y + 1, band, at))
-            a, b = load(v, (y, bands[0], at)) * strength, load(v, (y, bands[1], at)) * strength
-            c, d = load(v, (y, bands[2], at)) * strength, load(v, (y, bands[3], at)) * strength
-            for link in range(2 * LINKS):
-                weight, other = load(ring, (0, 0, x + offsets[link])), at + steps[link]
-                a = fma(weight, load(v, (y, bands[0], other)), a)
-                b = fma(weight, load(v, (y, bands[1], other)), b)
-                c = fma(weight, load(v, (y, bands[2], other)), c)
-                d = fma(weight, load(v, (y, bands[3], other)), d)
-                diagonal += weight
-            inverse = 1 / diagonal
-            store(out, (y, bands[0], at), a * inverse)
-            store(out, (y, bands[1], at), b * inverse)
-            store(out, (y, bands[2], at), c * inverse)
-            store(out, (y, bands[3], at), d * inverse)
+            level = (
+                load(ring, (slot, 2, x - 3)),
+                load(ring, (slot, 1, x - 2)),
+                load(ring, (slot, 0, x - 1)),
+                splat(strength),
+                load(ring, (slot, 0, x)),
+                load(ring, (slot, 1, x)),
+                load(ring, (slot, 2, x)),
+            )
+            sums = _add_row((zero, zero, zero, zero, zero), level, v, y, bands, at)
+            for dy in range(1, SEARCH_RADIUS + 1):
+                k = _SIDE * dy - 1
+                sums = _add_row(sums, _seven(ring, y, k, x, 1), v, y + dy, bands, at)
+                sums = _add_row(sums, _seven(ring, y - dy, k, x, 0), v, y - dy, bands, at)
+            inverse = 1 / sums[4]
+            store(out, (y, bands[0], at), sums[0] * inverse)
+            store(out, (y, bands[1], at), sums[1] * inverse)
+            store(out, (y, bands[2], at), sums[2] * inverse)
+            store(out, (y, bands[3], at), sums[3] * inverse)
 
 
-@kernel(PLANE, PLANE, types.boolean, *[types.float32] * 2, STACK, STACK, PLANE, STACK, STACK)
+@helper
+def _copy(v: Plane, top: int, bottom: int, left: int, right: int, out: Plane) -> None:
+    for y in range(top, bottom):
+        for band in range(v.shape[1]):
+            for x in range(left, right, LANES):
+                store(out, (y, band, x), load(v, (y, band, x)))
+
+
+@kernel(PLANE, PLANE, types.boolean, *[types.float32] * 2, _BOX, STACK, STACK, STACK, STACK)
 def nonlocal_step(
     pan: Plane,
     valid: Plane,
     has_gaps: bool,
     rate: float,
     strength: float,
+    box: tuple[int, int, int, int],
     ring: Plane,
     norms: Plane,
-    columns: Plane,
     v: Plane,
     out: Plane,
 ) -> None:
     """One step of Jacobi's method from `v`, a (row, band, column) stack, for ½uᵀLu + ½δ‖u − v‖².
 
-    δ is `strength`. `pan`, `valid` and `rate` are as for `nonlocal_weights`. `ring` (RING, LINKS,
-    STRIP), `norms` (RING, 2, STRIP) and `columns` (1, STRIP) are zeroed working space.
+    δ is `strength`. The step is taken in `box` (top, bottom, left, right), widened to whole
+    vectors, and elsewhere `out` gets v. It may be `planes.behind(v)`. `pan`, `valid` and `rate` are
+    as for `nonlocal_weights`. `ring` (RING, LINKS, STRIP) and `norms` (RING, 2, STRIP) are zeroed
+    working space.
     """
-    height, runs = pan.shape[0], -(-pan.shape[1] // LANES)
+    (height, image_width), top, bottom = pan.shape, box[0], box[1]
+    first = box[2] // LANES
+    runs = -(-box[3] // LANES) - first
     strips = -(-runs * LANES // STRIP)
-    offsets, steps = np.empty(2 * LINKS, np.int64), np.empty(2 * LINKS, np.int64)
-    link_steps(v, steps)
-    rate_in_bits = np.float32(rate * _OCTAVE)
+    offsets, rate_in_bits = np.empty(2 * LINKS, np.int64), np.float32(rate * _OCTAVE)
+    _copy(v, 0, top, 0, image_width, out)
+    _copy(v, top, bottom, 0, first * LANES, out)
     for strip in range(strips):
-        left = strip * runs // strips * LANES
-        width = (strip + 1) * runs // strips * LANES - left
-        for y in range(-SEARCH_RADIUS, height + SEARCH_RADIUS):
-            _distances((pan, valid, has_gaps), y, left, width, columns, ring)
+        left = (first + strip * runs // strips) * LANES
+        width = (first + (strip + 1) * runs // strips) * LANES - left
+        for y in range(max(top - 2 * SEARCH_RADIUS, -SEARCH_RADIUS), bottom + SEARCH_RADIUS):
+            if 0 <= y < height:
+                _distances(pan, y, left, width, ring)
+            _unlink(valid, has_gaps, y, left, width, ring)
             _normalise(ring, offsets, y, width, rate_in_bits, norms)
-            if y >= 0:
+            if y >= top:
                 _weigh(ring, y - SEARCH_RADIUS, width, rate_in_bits, norms)
-            if y >= SEARCH_RADIUS:
-                _relax(ring, (offsets, steps), y - SEARCH_RADIUS, left, width, strength, v, out)
+            if y >= top + SEARCH_RADIUS:
+                _relax(ring, y - SEARCH_RADIUS, left, width, strength, v, out)
+    _copy(v, top, bottom, (first + runs) * LANES, image_width, out)
+    _copy(v, bottom, height, 0, image_width, out)
