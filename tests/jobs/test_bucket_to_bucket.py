@@ -126,6 +126,7 @@ def test_a_batch_writes_into_a_bucket_and_skips_what_is_there(bucket, command, t
     arguments = ("batch", tmp_path / "delivery", "-o", bucket.url(), *FLAGS)
     for status in ("done", "skipped"):
         command(*arguments)
-        found = {Path(key).suffix: content for key, content in in_bucket(bucket).items()}
-        assert sorted(found) == [".json", ".tif"]
+        at_top = {key: content for key, content in in_bucket(bucket).items() if "/" not in key}
+        found = {Path(key).suffix: content for key, content in at_top.items()}
+        assert sorted(found) == [".html", ".json", ".tif"]
         assert [scene["status"] for scene in json.loads(found[".json"])["scenes"]] == [status]

@@ -33,8 +33,8 @@ from tiledfusion.jobs.settings import text_forms
     "--output",
     required=True,
     metavar="FOLDER",
-    help="The folder to write into, also in a bucket. It gets an image for each scene, and "
-    "the report batch.json.",
+    help="The folder to write into, also in a bucket. It gets an image for each scene, the "
+    "report batch.json, and the contact sheet index.html.",
 )
 @click.option(
     "--shard",
