@@ -30,7 +30,6 @@ from tiledfusion.kernels.solving.weights import (
     RIGHT,
     SEARCH_RADIUS,
     UNLINKED,
-    ring_offsets,
 )
 
 STRIP = 384  # pixels, at most
@@ -110,46 +109,7 @@ def _unlink(valid: Plane, has_gaps: bool, y: int, left: int, width: int, ring: P
 
 
 @helper
-def _normalise(ring: Plane, offsets: Any, y: int, width: int, rate: float, norms: Plane) -> None:
-    """Each pixel's least distance, and the share of its weight that such a link has."""
-    ring_offsets(ring, y, offsets)
-    for x in range(-_APRON, width + _APRON, LANES):
-        # Starting below UNLINKED gives an isolated pixel no weights at all.
-        ahead = behind = splat(UNLINKED / 2)
-        for k in range(LINKS):
-            ahead = minimum(ahead, load(ring, (0, 0, x + offsets[2 * k])))
-            behind = minimum(behind, load(ring, (0, 0, x + offsets[2 * k + 1])))
-        nearest = minimum(ahead, behind)
-        ahead, behind = splat(1), splat(0)  # the pixel's self-weight is its nearest neighbour's
-        for k in range(LINKS):
-            ahead += _likeness(nearest, load(ring, (0, 0, x + offsets[2 * k])), rate)
-            behind += _likeness(nearest, load(ring, (0, 0, x + offsets[2 * k + 1])), rate)
-        store(norms, (y & (RING - 1), NEAREST, x), nearest)
-        store(norms, (y & (RING - 1), SHARE, x), 1 / (ahead + behind))
-
-
-@helper
-def _weigh(ring: Plane, y: int, width: int, rate: float, norms: Plane) -> None:
-    """Turn row y's distances into W(p,q) = w(p,q) + w(q,p)."""
-    slot = y & (RING - 1)
-    for k in range(LINKS):
-        other, dx = (y + DOWN[k]) & (RING - 1), RIGHT[k]
-        for x in range(-_APRON, width + _APRON, LANES):
-            distance = load(ring, (slot, k, x))
-            there = _likeness(load(norms, (slot, NEAREST, x)), distance, rate)
-            back = _likeness(load(norms, (other, NEAREST, x + dx)), distance, rate)
-            back *= load(norms, (other, SHARE, x + dx))
-            store(ring, (slot, k, x), fma(there, load(norms, (slot, SHARE, x)), back))
-
-
-@helper
-def _seven(ring: Plane, y: int, k: int, x: int, step: int) -> Any:
-    """The weights of one row of the window, whose middle link is the k-th of row y at x.
-
-    A `step` of 1 is for links that lead down, and of 0 for those that lead up: they are kept at
-    their other pixel, in the opposite order.
-    """
-    slot, turn, move = y & (RING - 1), 2 * step - 1, 1 - step
+def _seven(ring: Plane, slot: int, k: int, turn: int, x: int, move: int) -> Any:
     return (
         load(ring, (slot, k - 3 * turn, x - 3 * move)),
         load(ring, (slot, k - 2 * turn, x - 2 * move)),
@@ -159,6 +119,82 @@ def _seven(ring: Plane, y: int, k: int, x: int, step: int) -> Any:
         load(ring, (slot, k + 2 * turn, x + 2 * move)),
         load(ring, (slot, k + 3 * turn, x + 3 * move)),
     )
+
+
+@helper
+def _below(ring: Plane, y: int, dy: int, x: int) -> Any:
+    """What the ring holds for the seven links from (y, x) to row y + dy, from left to right."""
+    return _seven(ring, y & (RING - 1), _SIDE * dy - 1, 1, x, 0)
+
+
+@helper
+def _above(ring: Plane, y: int, dy: int, x: int) -> Any:
+    """Likewise to row y − dy. A link is kept at its earlier pixel."""
+    return _seven(ring, (y - dy) & (RING - 1), _SIDE * dy - 1, -1, x, 1)
+
+
+@helper
+def _beside(ring: Plane, y: int, x: int, own: Any) -> Any:
+    """Likewise within row y, with `own` for the pixel itself."""
+    slot = y & (RING - 1)
+    return (
+        load(ring, (slot, 2, x - 3)),
+        load(ring, (slot, 1, x - 2)),
+        load(ring, (slot, 0, x - 1)),
+        own,
+        load(ring, (slot, 0, x)),
+        load(ring, (slot, 1, x)),
+        load(ring, (slot, 2, x)),
+    )
+
+
+@helper
+def _least(d: Any) -> Any:
+    left, right = minimum(minimum(d[0], d[1]), d[2]), minimum(minimum(d[4], d[5]), d[6])
+    return minimum(minimum(left, d[3]), right)
+
+
+@helper
+def _likenesses(nearest: Any, d: Any, rate: float) -> Any:
+    total = _likeness(nearest, d[0], rate) + _likeness(nearest, d[1], rate)
+    total += _likeness(nearest, d[2], rate) + _likeness(nearest, d[3], rate)
+    total += _likeness(nearest, d[4], rate) + _likeness(nearest, d[5], rate)
+    return total + _likeness(nearest, d[6], rate)
+
+
+@helper
+def _normalise(ring: Plane, y: int, width: int, rate: float, norms: Plane) -> None:
+    """Each pixel's least distance, and the share of its weight that such a link has."""
+    for x in range(-_APRON, width + _APRON, LANES):
+        # Starting below UNLINKED gives an isolated pixel no weights at all.
+        nearest = _least(_beside(ring, y, x, splat(UNLINKED / 2)))
+        for dy in range(1, SEARCH_RADIUS + 1):
+            least = minimum(_least(_above(ring, y, dy, x)), _least(_below(ring, y, dy, x)))
+            nearest = minimum(nearest, least)
+        # The pixel's self-weight is its nearest neighbour's.
+        total = _likenesses(nearest, _beside(ring, y, x, nearest), rate)
+        for dy in range(1, SEARCH_RADIUS + 1):
+            total += _likenesses(nearest, _above(ring, y, dy, x), rate)
+            total += _likenesses(nearest, _below(ring, y, dy, x), rate)
+        store(norms, (y & (RING - 1), NEAREST, x), nearest)
+        store(norms, (y & (RING - 1), SHARE, x), 1 / total)
+
+
+@helper
+def _weigh(ring: Plane, y: int, width: int, rate: float, norms: Plane) -> None:
+    """Turn row y's distances into W(p,q) = w(p,q) + w(q,p)."""
+    slot = y & (RING - 1)
+    for x in range(-_APRON, width + _APRON, LANES):
+        nearest, share = load(norms, (slot, NEAREST, x)), load(norms, (slot, SHARE, x))
+        for dy in range(SEARCH_RADIUS + 1):
+            other = (y + dy) & (RING - 1)
+            for dx in range(-SEARCH_RADIUS, SEARCH_RADIUS + 1):
+                k = _SIDE * dy + dx - 1
+                if k >= 0:
+                    distance = load(ring, (slot, k, x))
+                    back = _likeness(load(norms, (other, NEAREST, x + dx)), distance, rate)
+                    back *= load(norms, (other, SHARE, x + dx))
+                    store(ring, (slot, k, x), fma(_likeness(nearest, distance, rate), share, back))
 
 
 @helper
@@ -191,27 +227,18 @@ def _relax(
     ring: Plane, y: int, left: int, width: int, strength: float, v: Plane, out: Plane
 ) -> None:
     """out = (strength·v + W·v) / (strength + degree) on row y, four bands at a time."""
-    last, zero, slot = v.shape[1] - 1, splat(0), y & (RING - 1)
+    last, zero = v.shape[1] - 1, splat(0)
     for first in range(0, last + 1, 4):
         bands = (first, min(first + 1, last), min(first + 2, last), min(first + 3, last))
         for x in range(0, width, LANES):
             at = left + x
             for band in bands:
                 prefetch(v, (y + SEARCH_RADIUS + 1, band, at))
-            level = (
-                load(ring, (slot, 2, x - 3)),
-                load(ring, (slot, 1, x - 2)),
-                load(ring, (slot, 0, x - 1)),
-                splat(strength),
-                load(ring, (slot, 0, x)),
-                load(ring, (slot, 1, x)),
-                load(ring, (slot, 2, x)),
-            )
+            level = _beside(ring, y, x, splat(strength))
             sums = _add_row((zero, zero, zero, zero, zero), level, v, y, bands, at)
             for dy in range(1, SEARCH_RADIUS + 1):
-                k = _SIDE * dy - 1
-                sums = _add_row(sums, _seven(ring, y, k, x, 1), v, y + dy, bands, at)
-                sums = _add_row(sums, _seven(ring, y - dy, k, x, 0), v, y - dy, bands, at)
+                sums = _add_row(sums, _below(ring, y, dy, x), v, y + dy, bands, at)
+                sums = _add_row(sums, _above(ring, y, dy, x), v, y - dy, bands, at)
             inverse = 1 / sums[4]
             store(out, (y, bands[0], at), sums[0] * inverse)
             store(out, (y, bands[1], at), sums[1] * inverse)
@@ -251,7 +278,7 @@ def nonlocal_step(
     first = box[2] // LANES
     runs = -(-box[3] // LANES) - first
     strips = -(-runs * LANES // STRIP)
-    offsets, rate_in_bits = np.empty(2 * LINKS, np.int64), np.float32(rate * _OCTAVE)
+    rate_in_bits = np.float32(rate * _OCTAVE)
     _copy(v, 0, top, 0, image_width, out)
     _copy(v, top, bottom, 0, first * LANES, out)
     for strip in range(strips):
@@ -261,7 +288,7 @@ def nonlocal_step(
             if 0 <= y < height:
                 _distances(pan, y, left, width, ring)
             _unlink(valid, has_gaps, y, left, width, ring)
-            _normalise(ring, offsets, y, width, rate_in_bits, norms)
+            _normalise(ring, y, width, rate_in_bits, norms)
             if y >= top:
                 _weigh(ring, y - SEARCH_RADIUS, width, rate_in_bits, norms)
             if y >= top + SEARCH_RADIUS:
