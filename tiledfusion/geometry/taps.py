@@ -70,6 +70,8 @@ class Taps:
         diagonals = np.zeros((2 * reach + 1, count))
         for lag in range(min(reach, count - 1) + 1):
             apart = np.clip(self.starts[lag:] - self.starts[: count - lag], -span, span)
+            if np.abs(apart).min() == span:  # no two rows this far apart overlap
+                continue
             other = np.take_along_axis(
                 padded[lag:], span - apart[:, None] + np.arange(span), axis=1
             )
