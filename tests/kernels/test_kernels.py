@@ -200,6 +200,15 @@ def test_accumulate_and_modulate():
     assert_allclose(out, np.where(smooth > 0, band * sharp / smooth, band), rtol=1e-5)
 
 
+@pytest.mark.parametrize("width", [5, 16, 44])
+def test_masked(width):
+    image, valid = noise(28, width), noise(28, width, seed=1) > 1.5
+    assert_array_equal(pixels.masked(image, valid, np.nan), np.where(valid, image, np.nan))
+    expected = image * valid
+    pixels.masked(image, valid, out=image)
+    assert_array_equal(image, expected)
+
+
 def test_grow():
     image, known = noise(), np.ascontiguousarray(noise(seed=1) > 1.7)
 

@@ -19,6 +19,7 @@ from tiledfusion.fusion import halo
 from tiledfusion.geometry.axes import Axes
 from tiledfusion.geometry.fields import Warp
 from tiledfusion.geometry.window import Window
+from tiledfusion.kernels.pixels import masked
 from tiledfusion.kernels.planes import Mask, Plane
 from tiledfusion.methods.base import Method
 from tiledfusion.scene.data_types import Storage
@@ -158,6 +159,7 @@ class Job:
         for layer, (values, valid) in zip(
             out, self._fused(excerpt, window, bands, fitted), strict=True
         ):
-            masked = values if valid is None else np.where(valid, values, np.float32("nan"))
-            self.storage.put(masked, layer[window.within(core)])
+            if valid is not None:
+                values = masked(values, valid, math.nan)
+            self.storage.put(values, layer[window.within(core)])
         return out

@@ -1,13 +1,39 @@
-"""Per-pixel chores: filling beside nodata, mixing, modulating, and rounding to integers."""
+"""Per-pixel chores: masking, filling beside nodata, mixing, modulating, and rounding."""
 
 from typing import Any
 
 import numpy as np
 from numba import types
+from numpy.typing import NDArray
 
+from tiledfusion.kernels import planes
 from tiledfusion.kernels.compiler import FLAGS, PLANE, kernel
 from tiledfusion.kernels.planes import LANES, Mask, Plane
-from tiledfusion.kernels.simd import fma, load, maximum, splat, store
+from tiledfusion.kernels.simd import fma, if_set, load, maximum, splat, store
+
+
+@kernel(PLANE, FLAGS, types.float32, PLANE)
+def _select(image: Plane, valid: Mask, fill: float, out: Plane) -> None:
+    """Rows must be contiguous and at least LANES long."""
+    height, width = valid.shape
+    for y in range(height):
+        for start in range(0, width, LANES):
+            at = (y, min(start, width - LANES))  # the last vector overlaps the one before
+            store(out, at, if_set(valid, at, load(image, at), splat(fill)))
+
+
+def masked(image: NDArray, valid: Mask, fill: float = 0, out: Plane | None = None) -> Plane:
+    """The image where it is valid, and `fill` elsewhere.
+
+    `out` may be the image. Without it, the result lasts until the thread's next call.
+    """
+    assert image.shape == valid.shape
+    out = planes.scratch("masked", image.shape) if out is None else out
+    if image.shape[1] < LANES:
+        out[...] = np.where(valid, image, fill)
+    else:
+        _select(planes.ensure(image), np.ascontiguousarray(valid), fill, out)
+    return out
 
 
 @kernel(PLANE, FLAGS, types.int64)

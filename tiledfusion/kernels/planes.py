@@ -38,11 +38,11 @@ def _padded_shape(shape: Shape) -> Shape:
     return (shape[0] + 2 * MARGIN_ROWS, *shape[1:-1], ((vectors_in(shape[-1]) + 3) | 1) * LANES)
 
 
-def _lay_out(buffer: NDArray, shape: Shape, is_zeros: bool = False) -> Plane:
+def _lay_out(buffer: NDArray, shape: Shape, clears_margins: bool = True) -> Plane:
     padded_shape = _padded_shape(shape)
     skip = -buffer.ctypes.data // 4 % LANES
     padded = buffer.view(np.float32)[skip : skip + math.prod(padded_shape)].reshape(padded_shape)
-    if not is_zeros:
+    if clears_margins:
         padded[:MARGIN_ROWS] = padded[-MARGIN_ROWS:] = 0
         padded[..., :LANES] = padded[..., LANES + shape[-1] :] = 0
     return padded[MARGIN_ROWS:-MARGIN_ROWS, ..., LANES : LANES + shape[-1]]
@@ -58,7 +58,7 @@ def empty(shape: Shape) -> Plane:
 
 
 def zeros(shape: Shape) -> Plane:
-    return _lay_out(np.zeros(_floats_for(shape), _BUFFER), shape, is_zeros=True)
+    return _lay_out(np.zeros(_floats_for(shape), _BUFFER), shape, clears_margins=False)
 
 
 def copy_of(image: NDArray) -> Plane:
@@ -105,10 +105,15 @@ def scratch(name: str, shape: Shape) -> Plane:
     return _lay_out(scratch_memory(name, _floats_for(shape)), shape)
 
 
+def unframed_scratch(name: str, shape: Shape) -> Plane:
+    """Like `scratch` with unset margins, for what only the separable filters write and read."""
+    return _lay_out(scratch_memory(name, _floats_for(shape)), shape, clears_margins=False)
+
+
 def zeroed_scratch(name: str, shape: Shape) -> Plane:
     buffer = scratch_memory(name, _floats_for(shape))
     buffer.view(np.uint8)[:] = 0
-    return _lay_out(buffer, shape, is_zeros=True)
+    return _lay_out(buffer, shape, clears_margins=False)
 
 
 def with_margin(plane: Plane, margin: int) -> Plane:

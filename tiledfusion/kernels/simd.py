@@ -21,6 +21,7 @@ from tiledfusion.kernels.planes import LANES
 intrinsic: Any = extending.intrinsic  # its annotation counts the typer as an argument
 
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_BYTES = ir.VectorType(ir.IntType(8), LANES)
 _SHORTS = ir.VectorType(ir.IntType(16), LANES)
 _INTEGERS = ir.VectorType(ir.IntType(32), LANES)
 
@@ -127,6 +128,18 @@ def load_shorts(typer: Any, array: Any, index: Any) -> Any:
         return builder.sitofp(builder.zext(shorts, _INTEGERS), _FLOATS)
 
     return vector(array, index), generate
+
+
+@intrinsic
+def if_set(typer: Any, flags: Any, index: Any, then: Any, otherwise: Any) -> Any:
+    """`then` where the 16 booleans that start at `flags[index]` are true, else `otherwise`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = _address(context, builder, signature, values)
+        lanes = builder.load(builder.bitcast(pointer, _BYTES.as_pointer()), align=1)
+        return builder.select(builder.icmp_unsigned("!=", lanes, _BYTES(None)), *values[2:])
+
+    return vector(flags, index, vector, vector), generate
 
 
 @intrinsic

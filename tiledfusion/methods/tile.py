@@ -11,7 +11,7 @@ from tiledfusion.geometry.axes import Axes
 from tiledfusion.geometry.taps import CUBIC_REACH
 from tiledfusion.geometry.window import Window
 from tiledfusion.kernels import planes
-from tiledfusion.kernels.pixels import grow
+from tiledfusion.kernels.pixels import grow, masked
 from tiledfusion.kernels.planes import Mask, Plane
 from tiledfusion.solvers import operators
 from tiledfusion.solvers.operators import Separable
@@ -27,7 +27,7 @@ def masked_mean(operator: Separable, image: Plane, valid: Mask | None) -> Plane:
     if valid is None:
         return operator(image)
     support = operator(planes.copy_of(valid))
-    total = operator(image * valid)
+    total = operator(masked(image, valid))
     return np.where(support > _LEAST_SUPPORT, total / np.maximum(support, _LEAST_SUPPORT), 0)
 
 
@@ -69,7 +69,7 @@ class Band:
         """B·image, from the valid pixels alone."""
         if self.valid is None or self.support is None:
             return self.sampling(image)
-        reduced = self.sampling(image * self.valid)
+        reduced = self.sampling(masked(image, self.valid))
         reduced /= np.maximum(self.support, _LEAST_SUPPORT)
         return reduced
 
@@ -120,6 +120,13 @@ class Tile:
         """Where every band gets a value."""
         masks = [band.valid for band in self.bands if band.valid is not None]
         return np.logical_and.reduce(masks) if masks else None
+
+    @cached_property
+    def clipped(self) -> Plane | None:
+        """1 where the pan is saturated and 0 elsewhere; None if it is nowhere."""
+        if self.saturation is None or self.pan.max() < self.saturation:
+            return None
+        return planes.copy_of(self.pan >= self.saturation)
 
     def near_core(self, reach: float) -> Window:
         """The part of `pan` within `reach` pan pixels of the core."""

@@ -124,7 +124,7 @@ class Excerpt:
             np.clip(axis.nearest_ms(pan_span) - ms_span.start, 0, len(ms_span) - 1)
             for axis, pan_span, ms_span in zip(self.axes, window, self.ms_window, strict=True)
         )
-        return present[:, columns][rows]
+        return present.take(columns, axis=1).take(rows, axis=0)
 
     def valid(self, band: int) -> Mask | None:
         """Where a band of the result gets a value."""

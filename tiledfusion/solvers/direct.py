@@ -14,6 +14,7 @@ import numpy as np
 from tiledfusion.geometry.window import Window
 from tiledfusion.kernels import planes
 from tiledfusion.kernels.filters import add_filtered_down
+from tiledfusion.kernels.pixels import masked
 from tiledfusion.kernels.planes import Mask, Plane
 from tiledfusion.kernels.solving import smoothing
 from tiledfusion.kernels.solving.chebyshev import chebyshev_step
@@ -65,11 +66,11 @@ def data_step(image: Plane, valid: Mask | None, observation: Observation, streng
     """Turn one band's z into u."""
     sampling = observation.sampling
     if valid is not None:
-        image *= valid
+        masked(image, valid, out=image)
     misfit = sampling(image)
     np.subtract(observation.target, misfit, out=misfit)
     multipliers = _multipliers(observation, misfit, strength + _LINK_STIFFNESS)
     spreading = sampling.transposed
-    wide = planes.scratch("between", (len(multipliers), image.shape[1]))
+    wide = planes.unframed_scratch("between", (len(multipliers), image.shape[1]))
     spreading.across(multipliers, wide)
     add_filtered_down(wide, spreading.rows.starts, spreading.rows.weights, image)

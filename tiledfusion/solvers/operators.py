@@ -59,11 +59,11 @@ class Separable:
         vertical = (self.rows.starts, self.rows.weights)
         if height <= image.shape[0]:
             image = planes.ensure(image)
-            between = planes.scratch("between", (height, image.shape[1]))
+            between = planes.unframed_scratch("between", (height, image.shape[1]))
             filter_down(image, *vertical, *_all_runs(image.shape[1]), between)
             self.across(between, out)
         else:
-            between = planes.scratch("between", (image.shape[0], width))
+            between = planes.unframed_scratch("between", (image.shape[0], width))
             self.across(image, between)
             filter_down(between, *vertical, *_all_runs(width), out)
         return out

@@ -39,8 +39,13 @@ class Cells:
             return self
         return Cells(self.shape, mask if self.known is None else mask & self.known, self.repeat)
 
+    @cached_property
+    def _ones(self) -> Plane:
+        """`known` as numbers, which multiply several times as fast as booleans."""
+        return np.asarray(self.known, np.float32)
+
     def masked(self, image: Plane) -> Plane:
-        return image if self.known is None else image * self.known
+        return image if self.known is None else image * self._ones
 
     def values(self, image: Plane) -> NDArray:
         """Those of the known cells, in one row."""
@@ -53,9 +58,9 @@ class Cells:
         if self.known is None:
             return blurred(image, in_cells)
         if sigmas not in self._inverse_supports:
-            support = blurred(self.known, in_cells)
+            support = blurred(self._ones, in_cells)
             self._inverse_supports[sigmas] = np.reciprocal(at_least(support, _LEAST_SUPPORT))
-        return blurred(image * self.known, in_cells) * self._inverse_supports[sigmas]
+        return blurred(image * self._ones, in_cells) * self._inverse_supports[sigmas]
 
     def detail(self, image: Plane, sigma: float) -> Plane:
         """The image less its local mean; 0 on the cells that are not known."""

@@ -34,7 +34,7 @@ class Prior:
 
     def image(self, pan: Plane, out: Plane) -> Plane:
         cubic, wide = operators.interpolation(self.band.axes), (len(self.gain), out.shape[1])
-        offset, gain = planes.scratch("between", wide), planes.scratch("gain", wide)
+        offset, gain = (planes.unframed_scratch(name, wide) for name in ("between", "gain"))
         cubic.across(self.band.filled(self.offset), offset)
         cubic.across(self.band.filled(self.gain), gain)
         follow_pan(offset, gain, cubic.rows.starts, cubic.rows.weights, pan, out)

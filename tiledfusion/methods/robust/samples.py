@@ -106,8 +106,8 @@ class View:
             samples = cells.masked(cells.mean(band.samples, widths))
             band = replace(band, samples=samples, sigma=math.hypot(band.sigma, blur * tile.ratio))
         spoilt = None
-        if tile.saturation is not None and tile.pan.max() >= tile.saturation:
-            clipped_share = band.reduce(planes.copy_of(tile.pan >= tile.saturation))
+        if tile.clipped is not None:
+            clipped_share = band.reduce(tile.clipped)
             spoilt = cells.mean(clipped_share, _SPILL) > _LEAST_CLIPPED
         return cls(band, cells, band.reduce(tile.pan), unclipped, spoilt)
 
@@ -226,8 +226,8 @@ def shared_grid(
         restored_views.append(replace(view, band=replace(view.band, samples=samples)))
 
     clipped = None
-    if views[0].spoilt is not None and tile.saturation is not None:
-        clipped = pan_cells.mean(sampling(planes.copy_of(tile.pan >= tile.saturation)), _SPILL)
+    if views[0].spoilt is not None and tile.clipped is not None:
+        clipped = pan_cells.mean(sampling(tile.clipped), _SPILL)
     return restored_views, SharedGrid(pan, pan_cells, bands, band_cells, sigma, clipped)
 
 
