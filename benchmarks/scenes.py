@@ -138,12 +138,14 @@ def bundle(folder: Path, size: int, giza: Path = GIZA) -> Path:
     if not giza.is_dir():
         giza = _generated_pair(folder / "generated")
     shutil.rmtree(root, ignore_errors=True)
-    images = []
+    # One model for both images: Giza's two part beyond its crop, the more the larger the scene.
+    grid, images = Grid((size, size), rpcs=_model_of(giza / "pan.tif")[0]), []
     for kind, name, ratio, side in (("P", "pan", 1, 6144), ("MS", "ms", 4, 3072)):
         period = _BUNDLE_PERIOD // ratio
         with rasterio.open(giza / f"{name}.tif") as dataset:
-            pattern, rpcs = dataset.read(window=Window(0, 0, period, period)), dataset.rpcs
+            pattern = dataset.read(window=Window(0, 0, period, period))
         shaped = np.broadcast_to(0, (len(pattern), size // ratio, size // ratio))
+        rpcs = grid.resampled(shaped.shape[1:], (0, 0), (ratio, ratio)).rpcs
         options = {"suffix": "JP2", "side": side, "rpcs": rpcs, "save": _linked_repeats(pattern)}
         images.append(products.dimap_image(root / f"IMG_{kind}", kind, shaped, **options))
     return products.volume(volume, *images)
