@@ -56,6 +56,16 @@ def test_zeros_in_jpeg_2000(tmp_path, name_of, side, hole):
         pixels_of(name_of(path))
 
 
+@pytest.mark.parametrize("options", [{}, {"blockxsize": 256, "blockysize": 256}, {"codec": "J2K"}])
+@pytest.mark.parametrize("lost", [2, 1000, 200_000])
+def test_jpeg_2000_that_is_cut_off_is_refused_by_its_coarsest_level(tmp_path, options, lost):
+    path = scenes.save(tmp_path / "a.jp2", np.tile(NOISE, (3, 3)), **LOSSLESS, **options)
+    assert open_image(str(path)).pieces[0].most_reduction > 1
+    os.truncate(path, path.stat().st_size - lost)
+    with pytest.raises(tf.InputError, match="truncated"):
+        open_image(str(path))
+
+
 @pytest.mark.parametrize("options", [{}, {"codec": "J2K"}, {"precincts": "{32,32}", "plt": True}])
 def test_blank_jpeg_2000_is_sound(tmp_path, options):
     blank = np.zeros((3, 512, 512), "uint8")

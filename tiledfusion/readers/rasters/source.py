@@ -317,6 +317,13 @@ def _describe(
     return replace(source, is_read_differently=_is_read_differently(dataset, grid, bool(drivers)))
 
 
+def _read_last_pixel(dataset: DatasetReader, piece: Piece) -> None:
+    """A cut-off download shows in it. JPEG 2000 parses a whole tile even for its coarsest level."""
+    side = piece.most_reduction if piece.is_slow_to_decode else 1
+    last = tuple((max(size - side, 0), size) for size in dataset.shape)
+    dataset.read(dataset.count, window=last, out_shape=(1, 1))
+
+
 def _opened(path: str, label: str, drivers: tuple[str, ...] | None) -> Source:
     is_relayed = bool(link_in(path)) if drivers else vsi_plugin.is_suited(path)
     try:
@@ -325,9 +332,8 @@ def _opened(path: str, label: str, drivers: tuple[str, ...] | None) -> Source:
             open_quietly(visit.gdal_name if visit else path, drivers) as dataset,
         ):
             source = _describe(dataset, path, drivers, visit)
-            if not is_archived(path):  # a cut-off download shows in its last pixel
-                last = tuple((size - 1, size) for size in dataset.shape)
-                dataset.read(dataset.count, window=last)
+            if not is_archived(path):
+                _read_last_pixel(dataset, source.pieces[0])
     except libgdal.GDAL_ERRORS as error:
         cause = cause_of(error, path)
         if cause.endswith("No such file or directory") and not address_in(path):
