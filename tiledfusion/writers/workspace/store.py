@@ -29,6 +29,8 @@ LOCK = "lock"  # the lock file's name, and how that of a lease begins
 WORK_ENDING = ".partial"  # after an output's name, in that of its folder of work
 ZARR_MARKERS = (".zgroup", ".zarray", "zarr.json")
 _READ_AHEAD = 16 << 10  # bytes: enough for a part's tags
+# Bytes. Linux caches a larger write in huge pages, which took five times as long on a VM.
+_WRITTEN_AT_ONCE = 256 << 10
 _MADE_A_PATH = re.compile(r"(s3|gs|gcs|az):/[^/]", re.I)
 
 
@@ -152,7 +154,9 @@ class Disk(Store):
 
     def put(self, path: Path, *pieces: bytes, synced: bool = False) -> str:
         with replacing(path, synced=synced) as temporary, temporary.open("wb") as file:
-            file.writelines(pieces)
+            for piece in map(memoryview, pieces):
+                for start in range(0, len(piece), _WRITTEN_AT_ONCE):
+                    file.write(piece[start : start + _WRITTEN_AT_ONCE])
         return ""
 
     def move(self, source: Path, target: Path) -> None:
