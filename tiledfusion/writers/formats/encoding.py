@@ -184,7 +184,8 @@ class Encoding:
     @property
     def is_quickest_deflate(self) -> bool:
         """Whether it is the default for integers, and nothing else."""
-        return self._how_encoded == {"COMPRESS": "DEFLATE", "ZLEVEL": "1", "PREDICTOR": "2"}
+        quickest = {"COMPRESS": "DEFLATE", "ZLEVEL": "1", "PREDICTOR": "2"}
+        return self._how_encoded == quickest and not self.has_mask
 
     @property
     def _how_encoded(self) -> dict[str, str]:
