@@ -42,16 +42,20 @@ LANE_TAPS = np.repeat(np.hstack([TAPS[:, :4], 0 * TAPS[:, :2], TAPS[:, 4:]]), BA
 
 @kernel()
 def interleave(bands: Any, nodata: Any, top: Any, left: Any, image: Any) -> None:
-    """Copy up to four bands into `image`, where their corner lies at (`top`, `left`)."""
+    """Copy up to four bands into `image`, where their corner lies at (`top`, `left`).
+
+    If there are fewer, the last is repeated.
+    """
     first, stop = max(left, 0), min(left + bands.shape[2], image.shape[1] // BANDS)
+    last = bands.shape[0] - 1
     for y in range(max(top, 0), min(top + bands.shape[1], image.shape[0])):
-        for band in range(bands.shape[0]):
-            values = bands[band, y - top, first - left :]
-            row = image[y, first * BANDS + band :]
-            for x in range(stop - first):
-                value = values[x]
-                is_valid = value != nodata and value - value == 0  # not NaN, nor infinite
-                row[x * BANDS] = np.float32(value) if is_valid else np.float32(np.nan)
+        for x in range(stop - first):
+            # All four, and with unsigned indices, so that the compiler shuffles whole vectors.
+            for band in range(BANDS):
+                value = bands[min(band, last), y - top, types.uint64(first - left + x)]
+                is_valid = (value != nodata) & (value - value == 0)  # not NaN, nor infinite
+                at = types.uint64((first + x) * BANDS + band)
+                image[y, at] = np.float32(value) if is_valid else np.float32(np.nan)
 
 
 @helper

@@ -151,7 +151,7 @@ class MapTile:
         top, left = window.corner
         image = np.empty((len(window[0]), len(window[1]) * BANDS), np.float32)
         covered = sum(math.prod(piece.window.overlap(window).shape) for piece in pieces)
-        if covered < math.prod(window.shape) or len(out) < BANDS:
+        if covered < math.prod(window.shape):
             image.fill(np.nan)
         for first in range(0, len(out), BANDS):
             bands = slice(first, first + BANDS)
