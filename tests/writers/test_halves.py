@@ -13,9 +13,14 @@ from tiledfusion.writers.formats.encoding import Encoding
 from tiledfusion.writers.formats.joined_geotiff import JoinedGeoTiff
 
 
+def broadcast_if_blank(block):
+    return block if block.any() else np.broadcast_to(block.flat[0], block.shape)
+
+
 def write(pixels, output, **options):
     image = xr.DataArray(pixels, dims=("band", "y", "x")).rio.write_crs(scenes.CRS)
     image = image.rio.write_transform(scenes.transform()).rio.write_nodata(0).chunk(y=32, x=32)
+    image = image.copy(data=image.data.map_blocks(broadcast_if_blank, meta=pixels[:0, :0, :0]))
     with dask.config.set(scheduler="sync"):
         return tf.write(image, output, format="cog", creation_options={"BLOCKSIZE": 16}, **options)
 
@@ -36,8 +41,10 @@ def with_gaps(shape, dtype="uint16"):
         ((131, 70), "float32"),
     ],
 )
-def test_no_part_is_decoded_and_the_file_is_the_same(shape, dtype, tmp_path):
+@pytest.mark.parametrize("blank", [0, 96])
+def test_no_part_is_decoded_and_the_file_is_the_same(shape, dtype, blank, tmp_path):
     pixels = with_gaps(shape, dtype)
+    pixels[:, :blank, :blank] = 0
     with pytest.MonkeyPatch.context() as patch:
         patch.delattr(Encoding, "decode")
         in_hand = write(pixels, tmp_path / "in_hand.tif")

@@ -19,6 +19,7 @@ from tiledfusion.writers.formats import overviews
 from tiledfusion.writers.workspace.image import Index, Parts
 
 _MARK = b"TFHALF1:"  # ends the record, and gives its version
+BLANK = b"TFBLANK1:"  # the whole record of a part that is all nodata
 _RIM = 3  # the first two rows or columns, and the last
 
 
@@ -52,6 +53,8 @@ class Halves:
         """A part's record as arrays; None if it has none."""
         height, width = self.parts.window(index).shape
         shapes = [self._window(index).shape] * with_half + [(_RIM, width), (height, _RIM)]
+        if read_end(index, len(BLANK)) == BLANK:
+            return [self.storage.blank((self.bands, *shape)) for shape in shapes]
         counts = [self.bands * math.prod(shape) for shape in shapes]
         size = sum(counts) * self._dtype.itemsize + len(_MARK)
         content = read_end(index, size)
@@ -67,15 +70,18 @@ class Halves:
         """
         shape, side = self.parts.shape, self.parts.side
         pixels = np.empty((self.bands, *window.shape), self.storage.dtype)
-        rims = {}
+        rims, is_blank = {}, True
         for row, column in product(*map(self.parts.crossed, overviews.covered(window, shape))):
             place = self._window((row, column))
             is_inside = place[0].start in window[0] and place[1].start in window[1]
             if (arrays := self._read((row, column), is_inside, read_end)) is None:
                 return None
             rims[row, column] = arrays[-2:]
+            is_blank &= not any(arrays[0].strides)
             if is_inside:
                 pixels[:, *place.within(window)] = arrays[0]
+        if is_blank:
+            return self.storage.blank(pixels.shape)
         for axis in (0, 1):
             for start in window[axis][:: side // 2] if shape[axis] % 2 else ():
                 line = range(start, start + 1)

@@ -22,7 +22,7 @@ from tiledfusion.readers.gdal_io.libgdal import GDAL_ERRORS
 from tiledfusion.storage.overlapping import in_order
 from tiledfusion.writers.formats import deflate, overviews, statistics, tiff
 from tiledfusion.writers.formats.encoding import Encoding
-from tiledfusion.writers.formats.halves import Halves
+from tiledfusion.writers.formats.halves import BLANK, Halves
 from tiledfusion.writers.formats.sink import BEST_COMPRESSION, Sink, Stream, Streamer
 from tiledfusion.writers.formats.staging import sidecars_beside, tags_for
 from tiledfusion.writers.formats.statistics import BandSummary
@@ -102,16 +102,17 @@ class JoinedGeoTiff(Sink):
 
     def store(self, index: Index, pixels: NDArray) -> None:
         level = self.level
+        has_half = self._keeps_halves and level + 1 < len(self._levels)
         if any(pixels.strides):
             content = self._encode(pixels)
-            if self._keeps_halves and level + 1 < len(self._levels):
+            if has_half:
                 content += self._halves(level).record(index, pixels)
-        else:  # one value, broadcast: all such parts are encoded once
+        else:  # nodata, broadcast: all such parts are encoded once
             noted = self.cog and level == 0, self.image.storage.nodata
             key = repr((self.encoding, noted, pixels.shape, pixels.dtype, pixels.flat[0]))
             if key not in _blank_parts:
                 _blank_parts[key] = self._encode(np.array(pixels))
-            content = _blank_parts[key]
+            content = _blank_parts[key] + BLANK * has_half
         self.workspace.finish_part(index, content, level)
 
     def _make_from_level_below(self, index: Index) -> None:
