@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from reference import variational
-from reference.operators import Geometry
+from reference.operators import Geometry, cubic
 from scipy import ndimage
 from scipy.sparse.linalg import LinearOperator, cg
 from support.scenes import ground
@@ -68,6 +68,19 @@ def test_the_data_step_minimises_its_energy(ratio, sigma, shift):
     observation = Observation(axes, sigma, sampling, planes.copy_of(target), None, weight)
     direct.data_step(image, None, observation, 6)
     assert_allclose(image.ravel(), expected, atol=0.04 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("offset", [0, 0.7, -4, -11.9, 7.3, 30])
+@pytest.mark.parametrize(("old", "new"), [(37, 37), (37, 36), (16, 17), (9, 9)])
+def test_a_shift_between_grids_is_cubic_convolution(offset, old, new):
+    source, target = (Axis(4, 1.5, 150, old),) * 2, (Axis(4, 1.5 + offset, 150, new),) * 2
+    image, matrix = (
+        np.random.default_rng(0).random((old, old)),
+        cubic(np.arange(new) + offset / 4, old),
+    )
+    assert_allclose(
+        operators.resampled(image, source, target), matrix @ image @ matrix.T, atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("shape", [(30, 37), (9, 101), (7, 16), (3, 40), (20, 5)])

@@ -118,15 +118,15 @@ def gaussian(centres: Floats, size: int, sigma: float, reach: float = GAUSSIAN_R
     return _centred(centres, size, reach * sigma, bell, mirror)
 
 
+def keys(x: Floats) -> Floats:
+    """The kernel of cubic convolution with a = −0.5, at distances from its centre."""
+    outer = np.where(x < 2, ((-0.5 * x + 2.5) * x - 4) * x + 2, 0)
+    return np.where(x <= 1, (1.5 * x - 2.5) * x * x + 1, outer)
+
+
 def cubic(centres: Floats, size: int, stretch: float = 1) -> Taps:
-    """Cubic convolution with a = −0.5; stretched by the ratio, it shrinks an image."""
-
-    def keys(distance: Floats) -> Floats:
-        x = distance / stretch
-        outer = np.where(x < 2, ((-0.5 * x + 2.5) * x - 4) * x + 2, 0)
-        return np.where(x <= 1, (1.5 * x - 2.5) * x * x + 1, outer)
-
-    return _centred(centres, size, CUBIC_REACH * stretch, keys, mirror)
+    """Cubic convolution; stretched by the ratio, it shrinks an image."""
+    return _centred(centres, size, CUBIC_REACH * stretch, lambda x: keys(x / stretch), mirror)
 
 
 def linear(centres: Floats, size: int) -> Taps:

@@ -1,6 +1,6 @@
-"""A symmetric blur on one grid, in one pass. The MS grid's many small means are made with it.
+"""A symmetric blur and a shift, each in one pass. The MS grid's many small filters are these.
 
-Unlike the other kernels it takes plain arrays, since laying out a plane would cost as much again.
+Unlike the other kernels they take plain arrays, since laying out a plane would cost as much again.
 """
 
 from typing import Any
@@ -12,7 +12,8 @@ from tiledfusion.kernels.compiler import PLANE, helper, kernel
 from tiledfusion.kernels.planes import LANES
 from tiledfusion.kernels.simd import fma, load, load_one, store
 
-_HALF_KERNEL = types.float32[::1]
+BORDER = 4  # pixels that `shift` can read beyond an image
+_TAPS = types.float32[::1]
 
 
 @helper
@@ -44,7 +45,7 @@ def _three_vectors(x: int, width: int) -> Any:
     return min(x, last), min(x + LANES, last), min(x + 2 * LANES, last)
 
 
-@kernel(PLANE, _HALF_KERNEL, _HALF_KERNEL, types.boolean, PLANE)
+@kernel(PLANE, _TAPS, _TAPS, types.boolean, PLANE)
 def blur(image: Any, down: Any, across: Any, as_detail: bool, out: Any) -> None:
     """The blurred image, or with `as_detail` the image less that. The border is mirrored.
 
@@ -81,3 +82,39 @@ def blur(image: Any, down: Any, across: Any, as_detail: bool, out: Any) -> None:
         for step in range(radius):
             lines[line, left - 1 - step] = lines[line, left + step]
             lines[line, left + width + step] = lines[line, left + width - 1 - step]
+
+
+@helper
+def _mirrored(index: int, size: int) -> int:
+    return max(-1 - index, min(index, 2 * size - 1 - index))
+
+
+@kernel(PLANE, types.int64, _TAPS, types.int64, _TAPS, PLANE)
+def shift(image: Any, top: int, down: Any, left: int, across: Any, out: Any) -> None:
+    """out[y, x] = Σ down[i]·across[j]·image[top + y + i, left + x + j], for i and j from 0 to 3.
+
+    The rows of both must be contiguous and at least LANES long. The border is mirrored, and may be
+    read up to BORDER pixels out, which the image's sides must exceed.
+    """
+    (height, width), (rows, columns) = out.shape, image.shape
+    lines = np.empty((2, columns + 2 * BORDER), np.float32)
+    d0, d1, d2, d3 = down[0], down[1], down[2], down[3]
+    a0, a1, a2, a3 = across[0], across[1], across[2], across[3]
+    for y in range(height + 1):  # across one turn later, as in `blur`
+        line, last = y & 1, 1 - (y & 1)
+        y0, y1 = _mirrored(top + y, rows), _mirrored(top + y + 1, rows)
+        y2, y3 = _mirrored(top + y + 2, rows), _mirrored(top + y + 3, rows)
+        for start in range(0, columns if y < height else 0, LANES):
+            x = min(start, columns - LANES)
+            total = fma(load(image, (y0, x)), d0, load(image, (y1, x)) * d1)
+            total = fma(load(image, (y2, x)), d2, fma(load(image, (y3, x)), d3, total))
+            store(lines, (line, BORDER + x), total)
+        for start in range(0, width if y else 0, LANES):
+            x = min(start, width - LANES)
+            at = BORDER + left + x
+            total = fma(load(lines, (last, at)), a0, load(lines, (last, at + 1)) * a1)
+            total = fma(load(lines, (last, at + 2)), a2, total)
+            store(out, (y - 1, x), fma(load(lines, (last, at + 3)), a3, total))
+        for step in range(BORDER):
+            lines[line, BORDER - 1 - step] = lines[line, BORDER + step]
+            lines[line, BORDER + columns + step] = lines[line, BORDER + columns - 1 - step]

@@ -11,7 +11,7 @@ from tiledfusion.geometry import taps
 from tiledfusion.geometry.axes import Axes, Axis
 from tiledfusion.geometry.taps import Border, Taps
 from tiledfusion.kernels import planes
-from tiledfusion.kernels.blur import blur
+from tiledfusion.kernels.blur import BORDER, blur, shift
 from tiledfusion.kernels.filters import filter_across, filter_down
 from tiledfusion.kernels.planes import Mask, Plane, Shape
 
@@ -69,6 +69,13 @@ class Separable:
         return out
 
 
+def _in_rows(image: NDArray) -> Plane:
+    """As float32, with each row contiguous."""
+    if image.dtype == np.float32 and image.strides[1] == image.itemsize:
+        return image
+    return np.ascontiguousarray(image, np.float32)
+
+
 @lru_cache(maxsize=128)
 def _sampling_taps(axis: Axis, sigma: float) -> Taps:
     return taps.gaussian(axis.ms_centres(), axis.pan_size, sigma)
@@ -124,6 +131,29 @@ def resampling(source: Axes, target: Axes) -> Separable:
     return Separable(*map(_resampling_taps, source, target))
 
 
+@lru_cache(maxsize=128)
+def _shift_taps(source: Axis, target: Axis) -> tuple[int, NDArray] | None:
+    """The first input and the four taps that serve every output; None if `shift` cannot do it."""
+    whole, fraction = divmod((target.origin - source.origin) / source.ratio, 1)
+    first = int(whole) - 1
+    is_within = first >= -BORDER and first + target.ms_size + 3 <= source.ms_size + BORDER
+    is_long = min(source.ms_size, target.ms_size) >= planes.LANES
+    if source.ratio != target.ratio or not (is_within and is_long):
+        return None
+    return first, taps.keys(np.abs(np.arange(-1, 3) - fraction)).astype(np.float32)
+
+
+def resampled(image: NDArray, source: Axes, target: Axes) -> Plane:
+    """`resampling(source, target)(image)` as a plain array, and sooner."""
+    down, across = map(_shift_taps, source, target)
+    if down is None or across is None:
+        return resampling(source, target)(image)
+    assert image.shape == (source[0].ms_size, source[1].ms_size)
+    out = np.empty((target[0].ms_size, target[1].ms_size), np.float32)
+    shift(_in_rows(image), *down, *across, out)
+    return out
+
+
 def decimation(axes: Axes) -> Separable:
     """The pan-grid image at the MS pixels' positions, by cubic convolution."""
     return Separable(*(taps.cubic(axis.ms_centres(), axis.pan_size) for axis in axes))
@@ -164,8 +194,6 @@ def blurred(image: NDArray, sigmas: tuple[float, float], as_detail: bool = False
         vertical, horizontal = (gaussian_blur(image.shape, sigma) for sigma in sigmas)
         mean = Separable(vertical.rows, horizontal.columns)(image)
         return image - mean if as_detail else mean
-    if image.dtype != np.float32 or image.strides[1] != image.itemsize:
-        image = np.ascontiguousarray(image, np.float32)
     out = np.empty(image.shape, np.float32)
-    blur(image, down, across, as_detail, out)
+    blur(_in_rows(image), down, across, as_detail, out)
     return out

@@ -1,6 +1,7 @@
 """Each band's starting image v, and the samples that a solver should bring it closer to."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -93,7 +94,7 @@ class Priors:
         self._corrected = correction.corrected(steadied, colours)
         self._gains: Gains = learn_gains(self._corrected, colours, caution)
         self._texture_gains = texture_gains(self._grid, self._gains, colours)
-        self._trust, self._distrust = planes.ensure(self._gains.trust), 1 - self._gains.trust
+        self._distrust = 1 - self._gains.trust
 
     @property
     def colour_details(self) -> list[Plane]:
@@ -104,12 +105,13 @@ class Priors:
     def __getitem__(self, index: int) -> Prior:
         """Of the scene's band `index`."""
         tile, view, gains = self._tile, self._views[index], self._gains
-        cells, to_band = self._grid.cells[index], operators.resampling(tile.axes, view.band.axes)
+        cells = self._grid.cells[index]
+        to_band = partial(operators.resampled, source=tile.axes, target=view.band.axes)
         change = self._corrected.grid.bands[index] - self._grid.bands[index]
         change = cells.masked(change - self._distrust * gains.colour_details[index])
         samples = view.cells.masked(view.band.samples + to_band(change))
         gain = to_band(self._detail * self._texture_gains[index])
-        trust = np.clip(to_band(self._trust), 0, 1)
+        trust = np.clip(to_band(gains.trust), 0, 1)
         if view.belief is not None:
             trust *= view.belief
         if view.unclipped is not None:

@@ -185,13 +185,13 @@ class SharedGrid:
 
 
 def _on_shared_grid(tile: Tile, view: View, image: Plane) -> Plane:
-    return operators.resampling(view.band.axes, tile.axes)(view.band.filled(image))
+    return operators.resampled(view.band.filled(image), view.band.axes, tile.axes)
 
 
 def _shared_cells(tile: Tile, view: View, pan_cells: Cells) -> Cells:
     if view.cells.known is None:
         return pan_cells
-    known = operators.resampling(view.band.axes, tile.axes)(planes.copy_of(view.cells.known))
+    known = operators.resampled(view.cells.known, view.band.axes, tile.axes)
     return pan_cells.only(known > 0.49)  # not 0.5, which a shift of half a pixel gives exactly
 
 
