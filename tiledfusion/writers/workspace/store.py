@@ -154,9 +154,9 @@ class Disk(Store):
 
     def put(self, path: Path, *pieces: bytes, synced: bool = False) -> str:
         with replacing(path, synced=synced) as temporary, temporary.open("wb") as file:
-            for piece in map(memoryview, pieces):
+            for piece in pieces:
                 for start in range(0, len(piece), _WRITTEN_AT_ONCE):
-                    file.write(piece[start : start + _WRITTEN_AT_ONCE])
+                    file.write(memoryview(piece)[start : start + _WRITTEN_AT_ONCE])
         return ""
 
     def move(self, source: Path, target: Path) -> None:
