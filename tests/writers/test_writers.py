@@ -98,15 +98,16 @@ def test_bigtiff_is_chosen_when_the_file_needs_it(options, fused, out, monkeypat
     assert np.array_equal(read(out), stored(fused))
 
 
-def test_parallel_compression_is_as_small_as_a_serial_write(fused, out, tmp_path):
-    with rasterio.open(tf.write(fused, out)) as file:
-        profile = {**file.profile, "predictor": 2, "zlevel": 1}
+@pytest.mark.parametrize(("level", "excess"), [(1, 0.05), (2, 0.02)], ids=["ISA-L", "GDAL"])
+def test_parallel_compression_is_as_small_as_a_serial_write(level, excess, fused, out, tmp_path):
+    with rasterio.open(tf.write(fused, out, creation_options={"ZLEVEL": level})) as file:
+        profile = {**file.profile, "predictor": 2, "zlevel": level}
     serial = scenes.save(
         tmp_path / "serial.tif",
         read(out),
         **{k: v for k, v in profile.items() if k not in ("count", "height", "width", "dtype")},
     )
-    assert out.stat().st_size == pytest.approx(serial.stat().st_size, rel=0.02)
+    assert out.stat().st_size == pytest.approx(serial.stat().st_size, rel=excess)
 
 
 def test_creation_options(files, fuse, out):
