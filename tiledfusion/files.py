@@ -62,31 +62,44 @@ def sync_with_contents(path: Path) -> None:
         list(pool.map(sync, paths))
 
 
-def write_through(file: BinaryIO, content: memoryview) -> None:
-    """Write, and start sending it to the disk, so that a last `sync` finds little to do."""
-    start = file.tell()
-    file.write(content)
-    file.flush()
+def _release(file: BinaryIO, start: int, size: int) -> None:
+    """Drop a span's written pages from the cache. The others set off for the disk, unawaited."""
     if not hasattr(os, "posix_fadvise"):
         return
-    try:  # this advice sends unwritten pages on their way, and does not wait for them
-        os.posix_fadvise(file.fileno(), start, content.nbytes, os.POSIX_FADV_DONTNEED)
+    try:
+        os.posix_fadvise(file.fileno(), start, size, os.POSIX_FADV_DONTNEED)
     except OSError as error:
         if error.errno not in _UNSUPPORTED:
             raise
 
 
+def write_through(file: BinaryIO, content: memoryview) -> None:
+    """Write, and start sending it to the disk, so that a last `sync` finds little to do."""
+    start = file.tell()
+    file.write(content)
+    file.flush()
+    _release(file, start, content.nbytes)
+
+
 def write_syncing(path: Path, pieces: Iterable[bytes]) -> None:
-    """Write a large file, and send it to the disk meanwhile: a last `sync` finds little to do."""
+    """Write a large file, and send it to the disk meanwhile: a last `sync` finds little to do.
+
+    What is sent leaves the cache, so that it does not push out the files that it is made from.
+    """
+
+    def send(size: int) -> None:
+        sync(path)
+        _release(file, 0, size)
+
     syncing: Future[None] | None = None
     unsynced = 0
-    with ThreadPoolExecutor(1) as pool, path.open("wb", buffering=1 << 16) as file:
+    with path.open("wb", buffering=1 << 16) as file, ThreadPoolExecutor(1) as pool:
         for piece in pieces:
             unsynced += file.write(piece)
             if unsynced >= _SYNC_EVERY and (syncing is None or syncing.done()):
                 if syncing:
                     syncing.result()  # the system reports a failed write only once
-                syncing, unsynced = pool.submit(sync, path), 0
+                syncing, unsynced = pool.submit(send, file.tell()), 0
     if syncing:
         syncing.result()
 

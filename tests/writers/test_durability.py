@@ -220,6 +220,19 @@ def test_each_raw_block_starts_for_the_disk_as_it_is_written(tmp_path, monkeypat
     assert sorted(sent) == sorted(blocks)
 
 
+@pytest.mark.skipif(not hasattr(os, "posix_fadvise"), reason="the system has no posix_fadvise")
+def test_a_joined_file_leaves_the_cache_once_it_is_synced(tmp_path, monkeypatch):
+    events = []
+    monkeypatch.setattr(os, "fsync", lambda _: events.append("sync"))
+    monkeypatch.setattr(
+        os, "posix_fadvise", lambda _, start, size, __: events.append((start, size))
+    )
+    monkeypatch.setattr(tiledfusion.files, "_SYNC_EVERY", 1000)
+    tiledfusion.files.write_syncing(tmp_path / "file", [b"a" * 1000, b"b"])
+    assert events == ["sync", (0, 1000)]
+    assert (tmp_path / "file").read_bytes() == b"a" * 1000 + b"b"
+
+
 def test_raw_blocks_are_written_where_the_system_takes_no_advice(clean, tmp_path, monkeypatch):
     def refuse(*_):
         raise OSError(errno.ENOSYS, "Function not implemented")
