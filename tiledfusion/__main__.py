@@ -1,4 +1,4 @@
-from tiledfusion.cli import main
+from tiledfusion.cli import program
 
 if __name__ == "__main__":
-    main()
+    program()

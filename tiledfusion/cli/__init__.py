@@ -15,7 +15,17 @@ from typing import Any, NoReturn
 import click
 
 from tiledfusion import __version__, console
-from tiledfusion.cli import batch, convert, evaluate, fuse, help_page, mosaic, reporting, tour
+from tiledfusion.cli import (
+    batch,
+    convert,
+    evaluate,
+    fuse,
+    help_page,
+    mosaic,
+    process,
+    reporting,
+    tour,
+)
 from tiledfusion.errors import InputError, TiledFusionError, TiledFusionWarning, describe_failure
 from tiledfusion.jobs.steps.verdict import DoubtfulScene
 
@@ -107,3 +117,13 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
             reporting.print_failure(message, status, invocation.quality)
     reporting.flush_streams()
     sys.exit(status)
+
+
+def program() -> NoReturn:
+    """`main`, where nothing can follow it."""
+    try:
+        main()
+    except SystemExit as ending:
+        if isinstance(ending.code, int):
+            process.skip_teardown(ending.code)
+        raise

@@ -3,11 +3,15 @@
 None of this is done to a program that calls the library, or that calls `main` with arguments.
 """
 
+import atexit
 import gc
 import importlib
+import os
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+
+from tiledfusion.cli import reporting
 
 # dask and numba import these where they are installed, for sparse arrays, notebooks and C
 # functions. No command needs that, and both work without them.
@@ -46,3 +50,18 @@ def reuse_freed_memory() -> None:
     import numpy as np
 
     np.empty(_LARGEST_REUSED, np.uint8)  # freed at once, and never touched
+
+
+def _leave(status: int) -> None:
+    atexit.unregister(_leave)
+    atexit._run_exitfuncs()
+    reporting.flush_streams()
+    os._exit(status)
+
+
+def skip_teardown(status: int) -> None:
+    """Python takes a tenth of a second to free its modules, which the system does at once.
+
+    Threads are still awaited, and the libraries' exit functions still run.
+    """
+    atexit.register(_leave, status)
