@@ -81,11 +81,12 @@ def band_coordinates(bands: Sequence[BandInfo]) -> dict[str, Any]:
 def _per_band(array: xr.DataArray, key: str) -> list | None:
     count = array.sizes["band"]
     coordinate = "description" if key == "name" else key
-    if coordinate in array.coords and set(array[coordinate].dims) <= {"band"}:
-        values = np.broadcast_to(array[coordinate].to_numpy(), count).tolist()
+    variables = array.coords.variables  # much quicker to look up than whole coordinates
+    if coordinate in variables and set(variables[coordinate].dims) <= {"band"}:
+        values = np.broadcast_to(variables[coordinate].to_numpy(), count).tolist()
         if key not in ("scale", "offset") or set(values) != {getattr(BandInfo, key)}:
             return values  # a scale of 1 or an offset of 0 says nothing, and yields to an attribute
-    labels = array["band"].to_numpy().tolist()
+    labels = variables["band"].to_numpy().tolist() if "band" in variables else range(count)
     if key == "name" and isinstance(labels[0], str):
         return labels
     for attribute in _RIOXARRAY_NAMES.get(key, []):
