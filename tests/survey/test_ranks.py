@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tiledfusion.survey.ranks import median, percentile
+from tiledfusion.survey.ranks import high_percentile, median, percentile
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 100, 1001])
@@ -11,4 +11,6 @@ def test_a_percentile_is_numpys(size, percent):
     before = values.copy()
     assert percentile(values, percent) == pytest.approx(np.percentile(values, percent), abs=1e-5)
     assert median(values) == pytest.approx(np.median(values), abs=1e-6)
+    parts = np.split(values, [0, size // 10, size // 2])
+    assert high_percentile(parts, percent) == percentile(values, percent)
     assert np.array_equal(values, before)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tiledfusion.kernels.planes import Mask, Plane
-from tiledfusion.survey.ranks import percentile
+from tiledfusion.survey.ranks import high_percentile
 
 _PEAK_PERCENTILE = 99.9
 _SATURATED_SHARE = 2e-4
@@ -28,18 +28,19 @@ class Levels:
 
         `weights` are the images' shares of the scene, if those differ.
         """
-        parts = [image.ravel() if valid is None else image[valid] for image, valid in images]
-        values = np.concatenate(parts)
-        if not values.any():
+        parts = [image if valid is None else image[valid] for image, valid in images]
+        if not any(part.any() for part in parts):
             return cls(1.0, 1.0, np.inf, 0.0)
-        mean_square = sum(np.square(part, dtype=np.float64).sum() for part in parts) / values.size
-        top = values.max()
-        is_clipped = np.count_nonzero(values == top) > max(_SATURATED_SHARE * values.size, 16)
+        size = sum(part.size for part in parts)
+        top = max(part.max() for part in parts if part.size)
+        at_top = sum(np.count_nonzero(part == top) for part in parts)
+        is_clipped = at_top > max(_SATURATED_SHARE * size, 16)
         if weights is None:
-            peak = percentile(values, _PEAK_PERCENTILE)
+            mean_square = sum(np.square(part, dtype=np.float64).sum() for part in parts) / size
+            peak = high_percentile(parts, _PEAK_PERCENTILE)
         else:
-            mean_square, peak = _weighted(parts, weights)
-        peak = peak if peak > 0 else np.abs(values).max()
+            mean_square, peak = _weighted([part.ravel() for part in parts], weights)
+        peak = peak if peak > 0 else max(np.abs(part).max(initial=0) for part in parts)
         saturation = top if is_clipped else np.inf
         return cls(_rounded(mean_square), _rounded(peak), saturation, float(top))
 
