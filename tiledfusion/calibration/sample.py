@@ -136,16 +136,31 @@ def _cells_to_survey(scene: Scene) -> Window:
     return whole if 2 * math.prod(used.shape) > math.prod(whole.shape) else used
 
 
-def _sites_of(scene: Scene, survey: Survey, kind: Cover) -> list[Window]:
-    """Sites that are full of a kind of ground."""
-    covered, surveyed = scene.layout.covered, _cells_to_survey(scene)
-    centres, inside = [], []
-    for index, cells in enumerate((survey.rows, survey.columns)):
-        positions = scene.layout.axes[index].ms_centres()[surveyed[index].start + cells]
-        centres.append(positions.astype(int))
-        inside.append((positions >= covered[index].start) & (positions < covered[index].stop))
-    wanted = survey.account.typical_of(kind) & np.outer(*inside)
-    corners = spread_squares(centres[0], centres[1], wanted, SITE, _SOUGHT[kind])
+def _centres(scene: Scene, survey: Survey) -> list[np.ndarray]:
+    """The pan's rows, and its columns, on which the survey's places lie."""
+    places = zip(
+        scene.layout.axes, _cells_to_survey(scene), (survey.rows, survey.columns), strict=True
+    )
+    return [axis.ms_centres()[surveyed.start + cells] for axis, surveyed, cells in places]
+
+
+def _lie_in(centres: list[np.ndarray], window: Window) -> np.ndarray:
+    rows, columns = (
+        (at >= span.start) & (at < span.stop) for at, span in zip(centres, window, strict=True)
+    )
+    return np.outer(rows, columns)
+
+
+def _sites_of(scene: Scene, survey: Survey, kind: Cover, usual: list[Window]) -> list[Window]:
+    """Sites that are full of a kind of ground, unless the usual ones have as much as they could."""
+    covered, centres = scene.layout.covered, _centres(scene, survey)
+    wanted = survey.account.typical_of(kind) & _lie_in(centres, covered)
+    # One more place is counted in each site, since one alone may be chance.
+    in_sites = [wanted[_lie_in(centres, site)] for site in usual]
+    if sum(places.sum() / (places.size + 1) for places in in_sites) >= _SOUGHT[kind]:
+        return []
+    rows, columns = (at.astype(int) for at in centres)
+    corners = spread_squares(rows, columns, wanted, SITE, _SOUGHT[kind])
     return list(dict.fromkeys(Window(*map(_site_from, corner, covered)) for corner in corners))
 
 
@@ -153,12 +168,12 @@ def _completed(scene: Scene, even: list[Excerpt], survey: Survey) -> Sample:
     """The even sites, and others for the kinds of ground that they miss."""
     ground = max(np.sum(survey.kinds > Cover.CONSTANT), 1)
     shares = {kind: survey.account.typical_of(kind).sum() / ground for kind in _SOUGHT}
+    usual = [excerpt.pan_window for excerpt in even]
     offered = {
-        kind: _sites_of(scene, survey, kind)
+        kind: _sites_of(scene, survey, kind, usual)
         for kind in _SOUGHT
         if kind == Cover.LAND or shares[kind] > _LEAST_SHARE
     }
-    usual = [excerpt.pan_window for excerpt in even]
     unread = [site for site in dict.fromkeys(chain(*offered.values())) if site not in usual]
     others = _with_values(_read(scene, unread))
     if not (even and others):
