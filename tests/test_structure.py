@@ -25,7 +25,8 @@ def test_no_two_classes_share_a_name():
 @pytest.mark.parametrize(
     ("pattern", "homes"),
     [
-        (r"import ctypes|from ctypes|rasterio\._", ("readers/gdal_io/",)),
+        (r"import ctypes|from ctypes", ("readers/gdal_io/", "cli/process.py")),
+        (r"rasterio\._", ("readers/gdal_io/",)),
         (r"\.dask\b|__dask_graph__|HighLevelGraph|task_spec|\._meta\b", ("graphs/", "engine/")),
     ],
 )

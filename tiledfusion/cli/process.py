@@ -6,7 +6,9 @@ None of this is done to a program that calls the library, or that calls `main` w
 import atexit
 import gc
 import importlib
+import math
 import os
+import platform
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -16,7 +18,10 @@ from tiledfusion.cli import reporting
 # dask and numba import these where they are installed, for sparse arrays, notebooks and C
 # functions. No command needs that, and both work without them.
 _OPTIONAL = ("scipy", "jinja2", "cffi")
-_LARGEST_REUSED = 30 << 20  # bytes; glibc's limit is 32 MB
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from malloc.h
+_LARGEST_REUSED = 32 << 20  # bytes; as far as glibc would raise it, once it has freed such a block
+_CORES_AN_ARENA = 2
 
 
 @contextmanager
@@ -46,10 +51,17 @@ def import_libraries() -> None:
 
 
 def reuse_freed_memory() -> None:
-    """glibc takes fresh pages for each block that is larger than any that was freed before."""
-    import numpy as np
+    """Spares fresh pages. Left alone, glibc returns large blocks to the system, and keeps apart
+    what each thread has freed."""
+    is_tuned = any(name.startswith(("MALLOC_", "GLIBC_TUNABLES")) for name in os.environ)
+    if is_tuned or platform.libc_ver()[0] != "glibc":
+        return
+    import ctypes
 
-    np.empty(_LARGEST_REUSED, np.uint8)  # freed at once, and never touched
+    mallopt = ctypes.CDLL(None).mallopt
+    mallopt(_M_MMAP_THRESHOLD, _LARGEST_REUSED)
+    mallopt(_M_TRIM_THRESHOLD, 2 * _LARGEST_REUSED)  # as glibc relates them
+    mallopt(_M_ARENA_MAX, math.ceil((os.cpu_count() or 1) / _CORES_AN_ARENA))
 
 
 def _leave(status: int) -> None:
