@@ -17,7 +17,7 @@ from tiledfusion.picture.tone_curve import Curve
 from tiledfusion.radiometry.lines import Radiometry
 from tiledfusion.scene.labelling.bands import RGB, bands_of
 from tiledfusion.scene.raster import Raster
-from tiledfusion.survey.account import Cover, Survey
+from tiledfusion.survey.account import Cover, Survey, by_place
 from tiledfusion.survey.lattice import Lines
 from tiledfusion.writers.glimpse import Glimpse, with_gaps_as_nan
 
@@ -124,7 +124,8 @@ def _survey_of(glimpse: Glimpse) -> Survey:
     )
     seen = squares[:, rows.within(range(height))][:, :, :, columns.within(range(width))]
     centres = rows.centres * side, columns.centres * side
-    return Survey.of(shape, *centres, seen.mean(axis=(2, 4)), side * glimpse.step)
+    cells = by_place(seen.mean(axis=(2, 4)), *map(len, centres))
+    return Survey.of(shape, *centres, cells, side * glimpse.step)
 
 
 def _plain_curve(values: NDArray) -> Curve:

@@ -83,11 +83,10 @@ class Survey:
 
     @classmethod
     def of(
-        cls, shape: tuple[int, int], rows: NDArray, columns: NDArray, seen: NDArray, reduction: int
+        cls, shape: tuple[int, int], rows: NDArray, columns: NDArray, cells: NDArray, reduction: int
     ) -> "Survey":
-        """`seen` is (band, y, x): the places side by side."""
-        cells = seen.reshape(len(seen), len(rows), -1, len(columns), seen.shape[2] // len(columns))
-        cells = np.ascontiguousarray(cells.swapaxes(2, 3))
+        """`cells` is as `by_place` gives it."""
+        cells = np.ascontiguousarray(cells)
         pixels = cells.reshape(*cells.shape[:3], -1)
         return cls(shape, rows, columns, pixels, Account.of(cells), reduction)
 
@@ -115,6 +114,11 @@ class Survey:
             self.rows, self.columns, self.account.typical_of(kind), side, count
         )
         return [Window.of(side, side, *at).overlap(Window.of(*self.shape)) for at in corners]
+
+
+def by_place(seen: NDArray, rows: int, columns: int) -> NDArray:
+    """So many places, which lie side by side in (band, y, x), as (band, row, column, y, x)."""
+    return seen.reshape(len(seen), rows, -1, columns, seen.shape[2] // columns).swapaxes(2, 3)
 
 
 def spread_squares(

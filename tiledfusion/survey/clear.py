@@ -71,15 +71,27 @@ def _without_glints(tile: Tile, views: list[View]) -> list[View]:
 
 def _clouds(sites: Sites, ground: Sites, black: float) -> list[list[Mask | None]]:
     """For each view of `sites`, the cells that are far brighter than `ground`; None if few are."""
-    levels = [_cloud_level(views, black) for views in zip(*ground, strict=True)]
-    cloud = max((level for level in levels if level < np.inf), default=np.inf)
-    masks = ([view.pan > cloud for view in views] for views in sites)
-    return [[mask if mask.mean() > _LEAST_CLOUD else None for mask in site] for site in masks]
+
+    def above(level: float) -> list[list[Mask | None]]:
+        masks = ([view.pan > level for view in views] for views in sites)
+        return [[mask if mask.mean() > _LEAST_CLOUD else None for mask in site] for site in masks]
+
+    clouds, highest = None, -np.inf
+    for views in zip(*ground, strict=True):
+        if highest < (level := _cloud_level(views, black)) < np.inf:
+            clouds, highest = above(level), level
+            if _is_cloudless(clouds):  # another band can only raise the level
+                break
+    return clouds or above(np.inf)
+
+
+def _is_cloudless(clouds: list[list[Mask | None]]) -> bool:
+    return all(mask is None for site in clouds for mask in site)
 
 
 def _without_cloud(sample: Sequence[Tile], sites: Sites, black: float) -> Sites:
     """Bright land beside water looks like cloud beside land, except that it leaves no land."""
-    if all(mask is None for site in _clouds(sites, sites, black) for mask in site):
+    if _is_cloudless(_clouds(sites, sites, black)):
         return sites
 
     def away_from(cloud: Mask | None, view: View) -> View:

@@ -15,7 +15,7 @@ from tiledfusion.graphs.origins import reader_of
 from tiledfusion.readers.rasters.pixels import Mosaic
 from tiledfusion.scene.float_nodata import could_be_data
 from tiledfusion.scene.raster import Raster
-from tiledfusion.survey.account import CELL, Survey
+from tiledfusion.survey.account import CELL, Survey, by_place
 from tiledfusion.survey.lattice import PLACES_A_SIDE, Lines, affordable_blocks
 
 _SEEN_WHOLE = 32 << 20  # bytes. So small an image has one survey, however it is stored
@@ -31,8 +31,8 @@ class _Finish:
     reduction: int
 
     def __call__(self, parts: list[list[list[NDArray]]]) -> Survey:
-        pixels = np.block(parts)
-        seen = pixels.astype(np.float32)
+        pixels = by_place(np.block(parts), len(self.rows.starts), len(self.columns.starts))
+        seen = pixels.astype(np.float32, order="C")
         if pixels.dtype.kind == "f" or pixels.itemsize > 4:
             seen[~could_be_data(seen)] = np.nan
         if self.nodata is not None:

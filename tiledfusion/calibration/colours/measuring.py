@@ -28,6 +28,8 @@ _WORST_MISFIT = 0.9  # noisy Landsat 7 pairs reach 0.75, and a mix fitted to a s
 _DECAY = 3  # the least factor by which resampling's error falls from one octave to the next
 _RIDGE = 3e-3  # keeps the gains' terms modest, for colours that the sample lacks
 
+Ratios = Sequence[list[Plane]]  # for each site, each band's ratio to the pan
+
 
 def _evenness(images: Sequence[Plane], cells: Cells, colours: Colours) -> Plane:
     """A factor that keeps a few strong edges, a cloud's or a glint's, from deciding a fit."""
@@ -107,13 +109,12 @@ def _gain_predictors(
     return rows.reshape(len(rows), -1) * factor, factor
 
 
-def _with_gain_terms(grids: Sequence[SharedGrid], colours: Colours) -> Colours:
+def _with_gain_terms(grids: Sequence[SharedGrid], all_ratios: Ratios, colours: Colours) -> Colours:
     """Regress each band's finest detail on the pan's, times 1 and times every band's ratio."""
     typical = np.array([band.contrast for band in colours.bands])
     units, count = np.where(typical > 0, typical, 1), len(typical)
     grams, rights = np.zeros((count, count + 1, count + 1)), np.zeros((count, count + 1))
-    for grid in grids:
-        ratios = gains.ratios_of(grid, colours)
+    for grid, ratios in zip(grids, all_ratios, strict=True):
         deviations = [(ratios[index] - typical[index]) / units[index] for index in range(count)]
         for cells in set(grid.cells):  # bands without gaps share theirs
             rows, factor = _gain_predictors(grid, cells, deviations, colours)
@@ -136,10 +137,10 @@ def _with_gain_terms(grids: Sequence[SharedGrid], colours: Colours) -> Colours:
     return replace(colours, bands=tuple(bands))
 
 
-def _with_noise(grids: Sequence[SharedGrid], colours: Colours) -> Colours:
+def _with_noise(grids: Sequence[SharedGrid], all_ratios: Ratios, colours: Colours) -> Colours:
     variances: list[list[NDArray]] = [[] for _ in colours.bands]
-    for grid in grids:
-        expected = gains.expected_gains(gains.ratios_of(grid, colours), colours)
+    for grid, ratios in zip(grids, all_ratios, strict=True):
+        expected = gains.expected_gains(ratios, colours)
         for found, band, cells, gain in zip(
             variances, grid.bands, grid.cells, expected, strict=True
         ):
@@ -177,6 +178,8 @@ def measure_colours(sample: Sequence[Tile]) -> Colours:
     if colours.misfit > _WORST_MISFIT:
         colours = _without_mix(colours)
     if water.is_everywhere and not any(band.weight for band in colours.bands):
-        return _with_noise(grids, levels.guessed_from_water(views, colours))
+        colours = levels.guessed_from_water(views, colours)
+        return _with_noise(grids, [gains.ratios_of(grid, colours) for grid in grids], colours)
     grids = [correction.corrected(grid, colours).grid for grid in grids]
-    return _with_noise(grids, _with_gain_terms(grids, colours))
+    ratios = [gains.ratios_of(grid, colours) for grid in grids]
+    return _with_noise(grids, ratios, _with_gain_terms(grids, ratios, colours))
