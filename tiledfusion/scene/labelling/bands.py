@@ -86,7 +86,7 @@ def _per_band(array: xr.DataArray, key: str) -> list | None:
         values = np.broadcast_to(variables[coordinate].to_numpy(), count).tolist()
         if key not in ("scale", "offset") or set(values) != {getattr(BandInfo, key)}:
             return values  # a scale of 1 or an offset of 0 says nothing, and yields to an attribute
-    labels = variables["band"].to_numpy().tolist() if "band" in variables else range(count)
+    labels = variables["band"].to_numpy().tolist() if "band" in variables else [*range(count)]
     if key == "name" and isinstance(labels[0], str):
         return labels
     for attribute in _RIOXARRAY_NAMES.get(key, []):
