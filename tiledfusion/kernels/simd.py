@@ -270,11 +270,22 @@ def from_bits(typer: Any, bits: Any) -> Any:
     return _lanewise(emit, bits)
 
 
+@intrinsic
+def is_one_register(typer: Any) -> Any:
+    """Whether the CPU holds a vector in one register: a constant, so the other branch vanishes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        features = context.codegen().magic_tuple()[2]  # which also key numba's cache
+        return context.get_constant(types.boolean, "+avx512f" in features)
+
+    return types.boolean(), generate
+
+
 @intrinsic(prefer_literal=True)
 def straddling(typer: Any, left: Any, right: Any, start: Any) -> Any:
     """The 16 lanes from the constant `start` on, of two vectors side by side.
 
-    That is cheaper than a load which straddles two cache lines.
+    If `is_one_register`, that is cheaper than a load which straddles two cache lines.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:

@@ -16,6 +16,7 @@ from tiledfusion.kernels.simd import (
     fma,
     from_bits,
     if_above,
+    is_one_register,
     load,
     maximum,
     minimum,
@@ -198,16 +199,25 @@ def _weigh(ring: Plane, y: int, width: int, rate: float, norms: Plane) -> None:
 
 
 @helper
+def _neighbours(v: Plane, y: int, band: int, x: int) -> Any:
+    """One band's seven values in a row of the window."""
+    here = load(v, (y, band, x))
+    if not is_one_register():
+        a, b, c = load(v, (y, band, x - 3)), load(v, (y, band, x - 2)), load(v, (y, band, x - 1))
+        d, e, f = load(v, (y, band, x + 1)), load(v, (y, band, x + 2)), load(v, (y, band, x + 3))
+        return a, b, c, here, d, e, f
+    left, right = load(v, (y, band, x - LANES)), load(v, (y, band, x + LANES))
+    a, b, c = straddling(left, here, 13), straddling(left, here, 14), straddling(left, here, 15)
+    d, e, f = straddling(here, right, 1), straddling(here, right, 2), straddling(here, right, 3)
+    return a, b, c, here, d, e, f
+
+
+@helper
 def _weighted(w: Any, v: Plane, y: int, band: int, x: int) -> Any:
     """The sum of one band over one row of the window."""
-    before, here = load(v, (y, band, x - LANES)), load(v, (y, band, x))
-    after = load(v, (y, band, x + LANES))
-    total = fma(w[0], straddling(before, here, 13), w[3] * here)
-    total = fma(w[1], straddling(before, here, 14), total)
-    total = fma(w[2], straddling(before, here, 15), total)
-    total = fma(w[4], straddling(here, after, 1), total)
-    total = fma(w[5], straddling(here, after, 2), total)
-    return fma(w[6], straddling(here, after, 3), total)
+    n = _neighbours(v, y, band, x)
+    total = fma(w[0], n[0], fma(w[1], n[1], fma(w[2], n[2], w[3] * n[3])))
+    return fma(w[4], n[4], fma(w[5], n[5], fma(w[6], n[6], total)))
 
 
 @helper
