@@ -170,8 +170,22 @@ def _by_local_regression(tile: Tile, band: Band) -> Plane:
     own_power += (1e-5 * band.peak) ** 2 + np.finfo(np.float32).tiny
     pan_power += (1e-5 * tile.peak) ** 2 + np.finfo(np.float32).tiny
     gain = shared / pan_power * np.abs(shared) / np.sqrt(own_power * pan_power)
-    detail = tile.pan - band.enlarge(look.images[-1])
-    return band.enlarge(band.samples) + operators.bilinear(band.axes)(planes.copy_of(gain)) * detail
+    # In place, and in two planes: fresh ones would cost more than the arithmetic.
+    detail, fused = planes.scratch("fallback", tile.pan.shape), planes.empty(tile.pan.shape)
+    np.subtract(tile.pan, band.enlarge(look.images[-1], detail), out=detail)
+    detail *= operators.bilinear(band.axes)(planes.copy_of(gain), fused)
+    band.enlarge(band.samples, fused)
+    fused += detail
+    return fused
+
+
+def _blended(formula: Plane, fallback: Plane, share: Plane | float) -> Plane:
+    """(1 − share)·formula + share·fallback, in `fallback`'s memory."""
+    rest = np.subtract(1, share, out=planes.scratch("fallback", formula.shape))
+    rest *= formula
+    fallback *= share
+    fallback += rest
+    return fallback
 
 
 @dataclass(frozen=True)
@@ -235,5 +249,5 @@ class Statistical(Method):
         shares, results = self._strangeness(tile, fitted), self.formula(tile, fitted.statistics)
         for band, share, fused in zip(tile.bands, shares, results, strict=True):
             if share is not None:
-                fused = (1 - share) * fused + share * _by_local_regression(tile, band)
+                fused = _blended(fused, _by_local_regression(tile, band), share)
             yield fused
