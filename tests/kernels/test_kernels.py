@@ -1,5 +1,6 @@
 """Each kernel against plain NumPy, on widths that are no multiple of a vector."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import variational
 from reference.operators import Geometry
+from scipy import ndimage
 from support.scenes import ground
 
 from tiledfusion.geometry.axes import Axis
@@ -19,7 +21,7 @@ from tiledfusion.kernels.solving import level_lines, multipliers, prior, relaxat
 from tiledfusion.kernels.windows import window_sums
 from tiledfusion.solvers import colour as colour_solver
 from tiledfusion.solvers import operators
-from tiledfusion.solvers.data_term import DataTerm, Observation
+from tiledfusion.solvers.data_term import DataTerm, Observation, working_space
 from tiledfusion.solvers.forces import Forces
 from tiledfusion.solvers.graph import Graph
 
@@ -124,30 +126,57 @@ def test_sweep(count, limit):
     assert (error[0] >= 0.29 * np.abs(previous - current)[:16].max(axis=0)).all()
 
 
-def test_block_bookkeeping():
+def test_block_errors_are_taken_and_cleared():
     error, largest = noise(2, 44), np.empty((2, 3), np.float32)
-    error[1, 20] = np.nan
+    error[1, 20], error[0, 32:] = np.nan, 0
     expected = np.maximum.reduceat(error, [0, 16, 32], axis=1)
-    relaxation.take_block_errors(error, largest)
+    relaxation.take_block_errors(error, expected != 0, largest)
     assert_array_equal(largest, expected)
     assert not error.any()
 
-    (image, out), blocks = noises(2), np.eye(2, 3, dtype=bool)
-    expected = np.where(np.kron(blocks, np.ones((16, 16)))[:28, :44], image, out)
-    relaxation.copy_blocks(image, blocks, out)
-    assert_array_equal(out, expected)
+
+@pytest.mark.parametrize("reach", [1, 2])
+def test_blocks_rest_away_from_the_unsettled_ones(reach):
+    def near(flags):
+        return ndimage.maximum_filter(flags, 2 * reach + 1, mode="constant")
+
+    def pixels_of(flags):
+        return flags.repeat(16, axis=0).repeat(16, axis=1)[:150, :200]
+
+    random = np.random.default_rng(0)
+    active = random.random((10, 13)) < 0.96
+    unsettled = active & (random.random((10, 13)) < 0.04)
+    current, previous = noises(2, 150, 200)
+    undone = np.where(pixels_of(active & near(~active) & ~unsettled), previous, current)
+    expected = undone, np.where(pixels_of(active & ~near(unsettled)), undone, previous)
+    relaxation.rest_blocks(unsettled, reach, active, current, previous)
+    assert_array_equal((current, previous), expected)
+    assert_array_equal(active, near(unsettled))
 
 
-def test_multipliers_nearly_solve_their_system():
-    view, inverse = Geometry((64, 88), sigma=2), planes.copy_of(np.full((64, 88), 0.1))
-    seen, current, wide = observation(view, 800), noise(64, 88), planes.zeros((16, 88))
-    term, everywhere = DataTerm(seen, inverse, wide), np.ones((4, 6), bool)
-    term.update(current, everywhere, 1)
+@pytest.mark.parametrize("share", [1, 0.9])
+def test_multipliers_nearly_solve_their_system_where_they_act_on_active_blocks(share):
+    shape, random = (128, 344), np.random.default_rng(0)
+    view, inverse = Geometry(shape, sigma=2), planes.copy_of(np.full(shape, 0.1))
+    active, measured = random.random((8, 22)) < share, random.random((32, 86)) < share
+    seen = replace(observation(view, 800), measured=measured)
+    current, wide = noise(*shape), planes.zeros((32, 344))
+    term = DataTerm(seen, inverse, wide, working_space([seen]))
+    term.update(current, active, 1)
     step = term._cells[:, multipliers.MULTIPLIER]
-    misfit = seen.target - view.sample(current)
-    left = misfit - step / 800 - 0.1 * view.sample(view.spread(step))
+
+    resting = ~active.repeat(16, axis=0).repeat(16, axis=1)[:, :344]
+    rows, columns = (
+        np.abs(np.arange(size) - centres[:, None]) <= 2.9 * 2 + 0.5
+        for size, centres in zip(shape, view.centres, strict=True)
+    )
+    live = measured & ~(rows @ resting @ columns.T)
+    assert_array_equal(step != 0, live)
+    misfit = (seen.target - view.sample(current)) * live
+    left = (misfit - step / 800 - 0.1 * view.sample(view.spread(step))) * live
     assert np.linalg.norm(left) < 0.1 * np.linalg.norm(misfit)
-    assert_allclose(wide, step @ view.sampling[1], atol=1e-2)
+    if share == 1:
+        assert_allclose(wide, step @ view.sampling[1], atol=1e-2)
 
 
 def test_colour_steps_reach_the_solution_of_their_system():

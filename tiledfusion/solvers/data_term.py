@@ -79,39 +79,27 @@ def _broad_share(observation: Observation) -> float:
 
 
 def _blocks_near(axis: Axis, distance: float) -> NDArray:
-    """(step, MS pixel): the blocks within `distance` of it."""
-    steps = np.linspace(-distance, distance, math.ceil(2 * distance / BLOCK) + 1)
-    pixels = np.clip(np.rint(axis.ms_centres() + steps[:, None]), 0, axis.pan_size - 1)
-    return pixels.astype(np.intp) // BLOCK
+    """For each MS pixel, the first and last block within `distance` of it."""
+    ends = np.rint(axis.ms_centres()[:, None] + [-distance, distance])
+    return np.clip(ends, 0, axis.pan_size - 1).astype(np.int64) // BLOCK
 
 
-def dilate(flags: Mask, reach: int, axes: Sequence[int] = (0, 1)) -> Mask:
-    """Grow the true regions of `flags` by `reach` cells along `axes`."""
-    grown = flags.copy()
-    for axis in [*axes] * reach:
-        view, before = grown.swapaxes(0, axis), grown.copy().swapaxes(0, axis)
-        view[1:] |= before[:-1]
-        view[:-1] |= before[1:]
-    return grown
-
-
-def _any_in_run(mask: Mask) -> Mask:
-    """For each run of 16 pixels in a row, whether any is set."""
-    padded = np.zeros((len(mask), planes.vectors_in(mask.shape[1]) * LANES), bool)
-    padded[:, : mask.shape[1]] = mask
-    words = padded.view(np.uint64)  # two a run
-    return (words[:, ::2] | words[:, 1::2]) != 0
+def working_space(observations: Sequence[Observation]) -> Plane:
+    """Scratch memory that is large enough for the update of any of these terms."""
+    height, width = np.max([each.sampling.shape for each in observations], axis=0).tolist()
+    return planes.scratch("multipliers", (height, multipliers.WORKING_LAYERS, width))
 
 
 class DataTerm:
     """One band's multipliers and their update; `solvers/sweeps.py` gives the equations."""
 
     def __init__(
-        self, observation: Observation, inverse: Plane, wide: Plane, slot: int = 0
+        self, observation: Observation, inverse: Plane, wide: Plane, working: Plane, slot: int = 0
     ) -> None:
         """`inverse` is 1/D. `wide`, of MS rows by pan columns, receives each update's result.
 
-        Terms that live at the same time need different `slot`s of the thread's memory.
+        Terms that live at the same time can share their `working_space`, but need different
+        `slot`s of the thread's memory.
         """
         self.observation = observation
         sampling = observation.sampling
@@ -124,45 +112,36 @@ class DataTerm:
         rate = np.minimum(_TYPICAL_DEGREE * mean_inverse, 1)
         self._cells[:, multipliers.MEAN_MOMENTUM] = 2 / (1 + np.sqrt(1 - rate * rate))
 
-        self._sampled, self._live = planes.zeros(sampling.shape), planes.zeros(sampling.shape)
+        measured = observation.measured
+        self._cells[:, multipliers.MEASURED] = True if measured is None else measured
+
+        self._working = working
+        self._sampled, self._lines = planes.zeros(sampling.shape), planes.zeros((2, width))
         self._wide = wide[:height]
         self._dirty = np.zeros((height, planes.vectors_in(wide.shape[1])), bool)
-        self._active = b""
         self._grams = gram_of(sampling.rows), gram_of(sampling.columns)
         self.reach_in_blocks = math.ceil((_FRINGE + _TAIL) * observation.sigma / BLOCK)
         tail = _TAIL * observation.sigma
         self._runs_read = math.ceil((sampling.columns.weights.shape[1] / 2 - tail) / BLOCK)
         self._blocks = [_blocks_near(axis, tail) for axis in observation.axes]
 
-    def _restrict_to(self, active: Mask) -> None:
-        """Find the MS pixels whose multipliers act only on `active` blocks, and the runs to do."""
-        rows, columns = self._blocks
-        by_column = np.logical_and.reduce(active.T[columns]).T.copy()  # (block row, MS column)
-        live = np.logical_and.reduce(by_column[rows])
-        if self.observation.measured is not None:
-            live &= self.observation.measured
-        self._live[...], self._active = live, active.tobytes()
-        by_row = np.logical_and.reduce(active[rows])
-        self._wanted = _any_in_run(live), dilate(by_row, self._runs_read, axes=[1])
-
     def update(self, current: Plane, active: Mask, limit: float) -> None:
         """Update the multipliers that act within `active` blocks; leave half of Bᵀδλ in `wide`."""
-        if active.tobytes() != self._active:
-            self._restrict_to(active)
-        sampling, (wanted, wanted_wide) = self.observation.sampling, self._wanted
+        sampling, cells = self.observation.sampling, self._cells
+        wanted = np.empty((len(cells), planes.vectors_in(cells.shape[2])), bool)
+        wanted_wide = np.empty_like(self._dirty)
+        multipliers.find_live(
+            active, *self._blocks, self._runs_read, cells, wanted, wanted_wide, self._lines
+        )
         filter_down(
             current, sampling.rows.starts, sampling.rows.weights, wanted_wide, 0, self._wide
         )
         filter_across(self._wide, *sampling.columns.by_vector, wanted, 0, self._sampled)
 
         down, across = self._grams
-        height, width = sampling.shape
-        working = planes.zeroed_scratch("multipliers", (height, 4, width))
-        line, weighted, next_weighted, step = working.transpose(1, 0, 2)
         multipliers.update_multipliers(
-            self._cells,
+            cells,
             self._sampled,
-            self._live,
             wanted,
             down.taps.starts,
             down.taps.weights,
@@ -170,13 +149,11 @@ class DataTerm:
             1 / self.observation.weight,
             0.8 * down.floor * across.floor,
             limit,
-            line,
-            weighted,
-            next_weighted,
-            step,
+            self._lines,
+            self._working,
         )
         # Also where the last update wrote: δλ is 0 there now, so this clears it.
-        filter_across(
-            step, *sampling.columns.transposed.by_vector, wanted_wide | self._dirty, 0, self._wide
-        )
+        step = self._working[: len(cells), multipliers.STEP, : cells.shape[2]]
+        written = wanted_wide | self._dirty
+        filter_across(step, *sampling.columns.transposed.by_vector, written, 0, self._wide)
         self._dirty = wanted_wide

@@ -15,13 +15,15 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from tiledfusion.geometry.window import Window
 from tiledfusion.kernels import planes
 from tiledfusion.kernels.planes import Plane
 from tiledfusion.kernels.solving import relaxation
 from tiledfusion.kernels.solving.relaxation import BLOCK
 from tiledfusion.solvers.conjugate import conjugate_gradients
-from tiledfusion.solvers.data_term import DataTerm, Observation, dilate
+from tiledfusion.solvers.data_term import DataTerm, Observation, working_space
 from tiledfusion.solvers.forces import Forces
 from tiledfusion.solvers.graph import Graph
 
@@ -56,20 +58,35 @@ def _momentum_limit(sweep: int) -> float:
     return 1 + (sweep / (sweep + 3)) ** 2
 
 
+def leeway_round(core: Window, shape: planes.Shape, length: float) -> NDArray:
+    """For each block, a factor that is 1 on `core` and grows by e with each `length` pixels."""
+    gaps = []
+    for span, size in zip(core, shape, strict=True):
+        starts = np.arange(0, size, BLOCK)
+        gaps.append(np.maximum(span.start - (starts + BLOCK), starts - span.stop).clip(0))
+    return np.exp(np.minimum(np.maximum.outer(*gaps) / length, 20)).astype(np.float32)
+
+
 def solve(
-    graph: Graph, prepare: Prepare, tolerances: Sequence[float], most_sweeps: int
+    graph: Graph,
+    prepare: Prepare,
+    tolerances: Sequence[float],
+    most_sweeps: int,
+    leeway: NDArray | float = 1,
 ) -> tuple[list[Plane], list[bool]]:
     """Each band's solution, valid until the thread's next solve, and whether it converged.
 
     `prepare(band, state)` fills a band's state and returns its observation. `tolerances` holds
-    each band's largest error aimed for, in the image's units.
+    each band's largest error aimed for, in the image's units. `leeway` multiplies it, block by
+    block.
     """
     (height, width), count = graph.degree.shape, len(tolerances)
     state = State.scratch((height, count, width))
     observations = [prepare(band, state.band(band)) for band in range(count)]
     forces = Forces.zeros([observation.sampling for observation in observations])
+    working = working_space(observations)
     terms = [
-        DataTerm(observation, state.inverse[:, band], forces.wide[:, band], band)
+        DataTerm(observation, state.inverse[:, band], forces.wide[:, band], working, band)
         for band, observation in enumerate(observations)
     ]
     rates = planes.scratch("rates", state.current.shape)
@@ -95,25 +112,15 @@ def solve(
         # The first step is the largest, and what it spills into a quiet block is all error.
         trust = 1 if sweep else relaxation.LEFT_OVER
         for band in running:
-            relaxation.take_block_errors(error[:, band], block_errors)
+            relaxation.take_block_errors(error[:, band], active[band], block_errors)
             worst = block_errors.max()
             if sweep < 2:
                 ceiling[band] = max(ceiling[band], _DIVERGED * worst)
             diverged[band] = not worst <= ceiling[band]
-            unsettled = (block_errors > _SAFETY * trust * tolerances[band]) & ~diverged[band]
-            reach, band_state = terms[band].reach_in_blocks, state.band(band)
-            # Beside a resting block the multipliers are frozen, and without them dark flat ground
-            # would drift. So a step there only tests whether the block is still settled.
-            beside_resting = active[band] & dilate(~active[band], reach)
-            relaxation.copy_blocks(
-                band_state.previous, beside_resting & ~unsettled, band_state.current
-            )
-            still_active = dilate(unsettled, reach)
-            # A resting block needs its value in both buffers, since they swap every sweep.
-            relaxation.copy_blocks(
-                band_state.current, active[band] & ~still_active, band_state.previous
-            )
-            active[band] = still_active
+            allowed = _SAFETY * trust * tolerances[band] * leeway
+            unsettled = (block_errors > allowed) & ~diverged[band]
+            blocks = unsettled, terms[band].reach_in_blocks, active[band]
+            relaxation.rest_blocks(*blocks, state.current[:, band], state.previous[:, band])
 
     converged = []
     for band, tolerance in enumerate(tolerances):

@@ -6,33 +6,135 @@ import numpy as np
 from numba import types
 
 from tiledfusion.kernels.compiler import FLAGS, INDICES, PLANE, STACK, TABLE, helper, kernel
-from tiledfusion.kernels.filters import column_sum
 from tiledfusion.kernels.planes import LANES, Mask, Plane
-from tiledfusion.kernels.simd import fma, lane_max, load, maximum, minimum, splat, sqrt, store
+from tiledfusion.kernels.simd import (
+    any_above,
+    fma,
+    lane_max,
+    load,
+    load_one,
+    maximum,
+    minimum,
+    splat,
+    sqrt,
+    store,
+)
 
 # Layers of the stack that a band keeps on the MS grid.
-TARGET, MULTIPLIER, MEAN_INVERSE, MEAN_MOMENTUM, GAIN, SCALE, RESIDUAL, DIRECTION = range(8)
-LAYERS = 8
+TARGET, MULTIPLIER, MEAN_INVERSE, MEAN_MOMENTUM, MEASURED, LIVE = range(6)
+LAYERS = 6
+# Layers of the working space, which the bands share. An update's result, δλ, is left in STEP.
+_GAIN, _SCALE, _RESIDUAL, _DIRECTION, STEP, _WEIGHTED, _NEXT_WEIGHTED = range(7)
+WORKING_LAYERS = 7
 _MOST_STEPS = 60
+# An ill-conditioned system is solved as if its spectrum began up to this many times higher. The
+# bound comes from the tile's most mobile pixels, and later sweeps finish the few modes below it.
+_SHORTFALL, _ILL_CONDITIONED = 8, 0.05
+_ROWS_AT_ONCE = 8  # of one iteration, so that the vertical filter reads from the nearest cache
+_RANGES = types.int64[:, ::1]
 
 
 @helper
-def _gram_row(gram: Any, image: Plane, wanted: Mask, y: int, line: Plane) -> None:
-    """The vertical half of BBᵀ·image for one row; `image` is 0 away from the wanted runs."""
-    last = wanted.shape[1] - 1
+def _mark_run(columns: Any, before: Any, left: int, line: Plane) -> None:
+    """Set `line` to 1 for those of 16 MS columns whose blocks are all active, and else to 0."""
+    right = min(left + LANES, len(columns))
+    first, stop = columns[left, 0], columns[right - 1, 1] + 1
+    count = before[stop] - before[first]
+    store(line, (0, left), splat(count > 0))
+    if 0 < count < stop - first:
+        for x in range(np.uint64(left), np.uint64(right)):
+            first, stop = columns[x, 0], columns[x, 1] + 1
+            line[0, x] = before[np.uint64(stop)] - before[np.uint64(first)] == stop - first
+
+
+@kernel(FLAGS, _RANGES, _RANGES, types.int64, STACK, FLAGS, FLAGS, PLANE)
+def find_live(
+    active: Mask,
+    rows: Any,
+    columns: Any,
+    runs_read: int,
+    cells: Plane,
+    wanted: Mask,
+    wanted_wide: Mask,
+    line: Plane,
+) -> None:
+    """Mark as LIVE the measured MS pixels whose multipliers act only on `active` blocks.
+
+    `rows[y]` and `columns[x]` are the first and last block that a multiplier acts on. `wanted`
+    gets the runs that have a live pixel. `wanted_wide` gets, for each MS row, the runs of the pan
+    within `runs_read` of one whose blocks are all active. `line` is working space.
+    """
+    blocks = active.shape[1]
+    before = np.zeros(blocks + 1, np.int64)  # how many columns of blocks are all active up to each
+    for y in range(len(rows)):
+        if y and rows[y, 0] == rows[y - 1, 0] and rows[y, 1] == rows[y - 1, 1]:
+            for block in range(blocks):
+                wanted_wide[y, block] = wanted_wide[y - 1, block]
+        else:
+            for block in range(blocks):
+                is_active = True
+                for row in range(rows[y, 0], rows[y, 1] + 1):
+                    is_active &= active[np.uint64(row), block]
+                before[block + 1] = before[block] + is_active
+            for block in range(blocks):
+                first, stop = max(block - runs_read, 0), min(block + runs_read + 1, blocks)
+                wanted_wide[y, block] = before[stop] > before[first]
+            for run in range(wanted.shape[1]):
+                _mark_run(columns, before, run * LANES, line)
+        for run in range(wanted.shape[1]):
+            wanted[y, run], x = False, run * LANES
+            if any_above(load(line, (0, x)), 0):
+                live = load(line, (0, x)) * load(cells, (y, MEASURED, x))
+                store(cells, (y, LIVE, x), live)
+                wanted[y, run] = any_above(live, 0)
+
+
+@helper
+def _list_runs(wanted: Mask, y: int, margin: int, places: Any) -> None:
+    """List the columns where runs start that are within `margin` (0 or 1) of a wanted one.
+
+    `places[y, 0]` gets their number. The last is repeated, so that they can be taken in fours.
+    """
+    last, count = wanted.shape[1] - 1, 0
     for run in range(last + 1):
-        if wanted[y, run] | wanted[y, max(run - 1, 0)] | wanted[y, min(run + 1, last)]:
-            store(line, (0, run * LANES), column_sum(image, gram[0], gram[1], y, run * LANES))
+        if wanted[y, run] | wanted[y, max(run - margin, 0)] | wanted[y, min(run + margin, last)]:
+            count += 1
+            places[y, count] = run * LANES
+    places[y, 0] = count
+    for spare in range(1, 4):
+        places[y, count + spare] = places[y, count]
 
 
 @helper
-def _gram_vector(diagonals: Plane, line: Plane, x: int) -> Any:
-    """The horizontal half of BBᵀ·image, for the 16 pixels from column x of `line`."""
-    total = splat(0)
-    reach = diagonals.shape[0] // 2
-    for lag in range(diagonals.shape[0]):
-        total = fma(load(diagonals, (lag, x)), load(line, (0, x + lag - reach)), total)
-    return total
+def _gram_row(gram: Any, places: Any, working: Plane, layer: int, y: int, lines: Plane) -> None:
+    """lines[1] = row y of BBᵀ·layer, on the wanted runs. The layer is 0 away from them."""
+    (starts, taps, diagonals), (wanted, near) = gram, places
+    start, reach = starts[y], diagonals.shape[0] // 2
+    for i in range(1, near[y, 0] + 1, 4):
+        p, q, r, s = near[y, i], near[y, i + 1], near[y, i + 2], near[y, i + 3]
+        a = b = c = d = splat(0)
+        for tap in range(taps.shape[1]):
+            weight, row = load_one(taps, (y, tap)), start + tap
+            a = fma(weight, load(working, (row, layer, p)), a)
+            b = fma(weight, load(working, (row, layer, q)), b)
+            c = fma(weight, load(working, (row, layer, r)), c)
+            d = fma(weight, load(working, (row, layer, s)), d)
+        _store_four(lines, 0, (p, q, r, s), (a, b, c, d))
+    for i in range(1, wanted[y, 0] + 1, 4):
+        p, q, r, s = wanted[y, i], wanted[y, i + 1], wanted[y, i + 2], wanted[y, i + 3]
+        a = b = c = d = splat(0)
+        for lag in range(diagonals.shape[0]):
+            a = fma(load(diagonals, (lag, p)), load(lines, (0, p + lag - reach)), a)
+            b = fma(load(diagonals, (lag, q)), load(lines, (0, q + lag - reach)), b)
+            c = fma(load(diagonals, (lag, r)), load(lines, (0, r + lag - reach)), c)
+            d = fma(load(diagonals, (lag, s)), load(lines, (0, s + lag - reach)), d)
+        _store_four(lines, 1, (p, q, r, s), (a, b, c, d))
+
+
+@helper
+def _store_four(lines: Plane, line: int, columns: Any, values: Any) -> None:
+    for i in range(4):
+        store(lines, (line, columns[i]), values[i])
 
 
 @helper
@@ -50,24 +152,10 @@ def _chebyshev(lowest: float, coefficients: Any) -> None:
         )
 
 
-@kernel(
-    STACK,
-    PLANE,
-    PLANE,
-    FLAGS,
-    INDICES,
-    TABLE,
-    PLANE,
-    *[types.float32] * 3,
-    PLANE,
-    PLANE,
-    PLANE,
-    PLANE,
-)
+@kernel(STACK, PLANE, FLAGS, INDICES, TABLE, PLANE, *[types.float32] * 3, PLANE, STACK)
 def update_multipliers(
     cells: Plane,
     sampled: Plane,
-    live: Plane,
     wanted: Mask,
     row_starts: Any,
     row_taps: Any,
@@ -75,44 +163,47 @@ def update_multipliers(
     slack: float,
     floor: float,
     limit: float,
-    line: Plane,
-    weighted: Plane,
-    next_weighted: Plane,
-    step: Plane,
+    lines: Plane,
+    working: Plane,
 ) -> None:
-    """Solve for `step` = δλ on the `live` pixels to about 4%, and add it to the multipliers.
+    """Solve roughly for δλ on the live pixels, and add it to the multipliers.
 
     `sampled` is Bu, `slack` is 1/κ, and `floor` bounds the spectrum of BBᵀ from below, relative
-    to its row sums. The method is Chebyshev iteration scaled by the row sums. The last four
-    arguments must come in as zeros.
+    to its row sums. The method is Chebyshev iteration scaled by the row sums. `lines` (two rows)
+    and `working` are working space, which may be larger than `cells`.
     """
     height, runs = wanted.shape
-    gram = (row_starts, row_taps)
+    gram = (row_starts, row_taps, column_diagonals)
+    listed, near = np.empty((height, runs + 4), np.int64), np.empty((height, runs + 4), np.int64)
+    places = (listed, near)
+    for y in range(len(working)):
+        for layer in (STEP, _WEIGHTED, _NEXT_WEIGHTED):
+            for x in range(0, working.shape[2], LANES):
+                store(working, (y, layer, x), splat(0))
     for y in range(height):
-        for run in range(runs):
-            if wanted[y, run]:
-                x = run * LANES
-                mobility = minimum(load(cells, (y, MEAN_MOMENTUM, x)), limit)
-                gain = sqrt(mobility * load(cells, (y, MEAN_INVERSE, x))) * load(live, (y, x))
-                store(cells, (y, GAIN, x), gain)
-                store(next_weighted, (y, x), gain)
+        _list_runs(wanted, y, 0, listed)
+        _list_runs(wanted, y, 1, near)
+        for i in range(1, listed[y, 0] + 1):
+            x = listed[y, i]
+            mobility = minimum(load(cells, (y, MEAN_MOMENTUM, x)), limit)
+            gain = sqrt(mobility * load(cells, (y, MEAN_INVERSE, x))) * load(cells, (y, LIVE, x))
+            store(working, (y, _GAIN, x), gain)
+            store(working, (y, _WEIGHTED, x), gain)
 
     largest = splat(slack)
     for y in range(height):
-        _gram_row(gram, next_weighted, wanted, y, line)
-        for run in range(runs):
-            if wanted[y, run]:
-                x = run * LANES
-                total = fma(
-                    load(cells, (y, GAIN, x)), _gram_vector(column_diagonals, line, x), slack
-                )
-                largest = maximum(largest, total)
-                misfit = load(cells, (y, TARGET, x)) - load(sampled, (y, x))
-                store(cells, (y, SCALE, x), load(live, (y, x)) / total)
-                store(cells, (y, RESIDUAL, x), misfit - load(cells, (y, MULTIPLIER, x)) * slack)
-                store(cells, (y, DIRECTION, x), splat(0))
+        _gram_row(gram, places, working, _WEIGHTED, y, lines)
+        for i in range(1, listed[y, 0] + 1):
+            x = listed[y, i]
+            total = fma(load(working, (y, _GAIN, x)), load(lines, (1, x)), slack)
+            largest = maximum(largest, total)
+            misfit = load(cells, (y, TARGET, x)) - load(sampled, (y, x))
+            store(working, (y, _SCALE, x), load(cells, (y, LIVE, x)) / total)
+            store(working, (y, _RESIDUAL, x), misfit - load(cells, (y, MULTIPLIER, x)) * slack)
+            store(working, (y, _DIRECTION, x), splat(0))
 
     lowest = min(slack / lane_max(largest) + floor, 0.9)
+    lowest = max(lowest, min(_SHORTFALL * lowest, _ILL_CONDITIONED))
     count = min(int((0.6 + limit) / np.sqrt(lowest)) + 1, _MOST_STEPS)
     coefficients = np.empty((count, 2), np.float32)
     _chebyshev(lowest, coefficients)
@@ -120,39 +211,26 @@ def update_multipliers(
     # All iterations move down the image together, each just behind the rows that it needs from the
     # one before, so that those are still in the cache.
     lag = row_taps.shape[1] // 2 + 1
-    for front in range(height + lag * count):
+    for front in range(0, height + lag * count, _ROWS_AT_ONCE):
         for iteration in range(count):
-            y = front - lag * iteration
-            if 0 <= y < height:
-                old, new = (
-                    (weighted, next_weighted) if iteration % 2 == 0 else (next_weighted, weighted)
-                )
-                if iteration:
-                    _gram_row(gram, old, wanted, y, line)
-                direction_share, residual_share = (
-                    coefficients[iteration, 0],
-                    coefficients[iteration, 1],
-                )
-                for run in range(runs):
-                    if wanted[y, run]:
-                        x = run * LANES
-                        gain, solution = load(cells, (y, GAIN, x)), load(step, (y, x))
-                        residual = load(cells, (y, RESIDUAL, x))
-                        if iteration:
-                            residual -= fma(
-                                gain, _gram_vector(column_diagonals, line, x), solution * slack
-                            )
-                        direction = load(cells, (y, DIRECTION, x)) * direction_share
-                        direction = fma(
-                            residual * load(cells, (y, SCALE, x)), residual_share, direction
-                        )
-                        solution += direction
-                        store(cells, (y, DIRECTION, x), direction)
-                        store(step, (y, x), solution)
-                        store(new, (y, x), gain * solution)
-                        if iteration == count - 1:
-                            store(
-                                cells,
-                                (y, MULTIPLIER, x),
-                                load(cells, (y, MULTIPLIER, x)) + solution,
-                            )
+            old, new = _WEIGHTED + iteration % 2, _NEXT_WEIGHTED - iteration % 2
+            direction_share, residual_share = coefficients[iteration, 0], coefficients[iteration, 1]
+            first = front - lag * iteration
+            for y in range(max(first, 0), min(first + _ROWS_AT_ONCE, height)):
+                if iteration and listed[y, 0]:
+                    _gram_row(gram, places, working, old, y, lines)
+                for i in range(1, listed[y, 0] + 1):
+                    x = listed[y, i]
+                    gain, step = load(working, (y, _GAIN, x)), load(working, (y, STEP, x))
+                    residual = load(working, (y, _RESIDUAL, x))
+                    if iteration:
+                        residual -= fma(gain, load(lines, (1, x)), step * slack)
+                    scaled = residual * load(working, (y, _SCALE, x))
+                    direction = load(working, (y, _DIRECTION, x)) * direction_share
+                    direction = fma(scaled, residual_share, direction)
+                    step += direction
+                    store(working, (y, _DIRECTION, x), direction)
+                    store(working, (y, STEP, x), step)
+                    store(working, (y, new, x), gain * step)
+                    if iteration == count - 1:
+                        store(cells, (y, MULTIPLIER, x), load(cells, (y, MULTIPLIER, x)) + step)

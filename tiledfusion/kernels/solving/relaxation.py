@@ -11,13 +11,13 @@ import numpy as np
 from numba import types
 
 from tiledfusion.kernels.compiler import FLAGS, FORCES, LINK_LIST, PLANE, STACK, helper, kernel
-from tiledfusion.kernels.filters import force_at
 from tiledfusion.kernels.planes import LANES, Mask, Plane
 from tiledfusion.kernels.simd import (
     fma,
     lane_max,
     lane_sum,
     load,
+    load_one,
     load_shorts,
     maximum,
     minimum,
@@ -94,20 +94,59 @@ def _momentum(rate: Any, limit: float) -> Any:
 
 
 @helper
-def _spread_row(state: Any, limit: float, forces: Any, active: Mask, y: int) -> None:
+def _list_active(active: Mask, block: int, places: Any, counts: Any) -> None:
+    """List the columns where a row's active blocks start: for each band, and last for any band."""
+    bands = len(active)
+    for band in range(bands + 1):
+        counts[block, band] = 0
+    for run in range(active.shape[2]):
+        in_any = False
+        for band in range(bands):
+            places[block, band, counts[block, band]] = run * LANES
+            counts[block, band] += active[band, block, run]
+            in_any |= active[band, block, run]
+        places[block, bands, counts[block, bands]] = run * LANES
+        counts[block, bands] += in_any
+
+
+@helper
+def _place(stack: Plane, y: int, band: int, x: int) -> Any:
+    """An index to `stack[y, band, x]` that costs one sum for all the stacks, which are alike."""
+    return 0, 0, y * (stack.strides[0] >> 2) + band * (stack.strides[1] >> 2) + x
+
+
+@helper
+def _forces_on_four(forces: Any, y: int, band: int, columns: Any) -> Any:
+    """`filters.force_at` for four runs, with one load of each tap."""
+    wide, starts, taps = forces
+    a = b = c = d = splat(0)
+    start = starts[band, y]
+    for tap in range(taps.shape[2]):
+        weight = load_one(taps, (band, y, tap))
+        a = fma(weight, load(wide, (start + tap, band, columns[0])), a)
+        b = fma(weight, load(wide, (start + tap, band, columns[1])), b)
+        c = fma(weight, load(wide, (start + tap, band, columns[2])), c)
+        d = fma(weight, load(wide, (start + tap, band, columns[3])), d)
+    return a, b, c, d
+
+
+@helper
+def _spread_row(state: Any, limit: float, forces: Any, listed: Any, y: int, line: Plane) -> None:
     """Finish g = Bᵀδλ, whose horizontal half is given; then source += g and u += (ω/D)·g."""
     current, _, source, inverse, rates, error = state
-    block = y >> BLOCK_SHIFT
+    (places, counts), block = listed, y >> BLOCK_SHIFT
     for band in range(current.shape[1]):
-        for run in range(active.shape[2]):
-            if active[band, block, run]:
-                x = run * LANES
-                at = (y, band, x)
-                force = force_at(forces, y, band, x)
-                step = _momentum(load(rates, at), limit) * load(inverse, at) * force
-                store(source, at, load(source, at) + force)
-                store(current, at, load(current, at) + step)
-                record_largest(error, (block, band, x), step * LEFT_OVER)
+        count, xs = np.uint64(counts[block, band]), places[block, band]
+        for i in range(0, np.int64(count), 4):
+            sums = _forces_on_four(forces, y, band, (xs[i], xs[i + 1], xs[i + 2], xs[i + 3]))
+            for j in range(4):
+                store(line, (i + j, 0), sums[j])
+        for i in range(count):
+            at, force = _place(current, y, band, xs[i]), load(line, (i, 0))
+            step = _momentum(load(rates, at), limit) * load(inverse, at) * force
+            store(source, at, load(source, at) + force)
+            store(current, at, load(current, at) + step)
+            record_largest(error, _place(current, block, band, xs[i]), step * LEFT_OVER)
 
 
 @helper
@@ -139,50 +178,68 @@ def _neighbours_of_four(links: Any, steps: Any, u: Plane, y: int, bands: Any, ru
 
 
 @helper
-def _advance(state: Any, limit: float, at: Any, neighbours: Any) -> None:
-    """Relax the 16 pixels at `at` into `previous`, and record their estimated error."""
+def _advance(state: Any, limit: float, y: int, band: int, x: int, neighbours: Any) -> None:
+    """Relax 16 pixels into `previous`, and record their estimated error."""
     current, previous, source, inverse, rates, error = state
+    at = _place(current, y, band, x)
     rate, old = load(rates, at), load(previous, at)
     momentum = _momentum(rate, limit)
     new = fma(momentum, (load(source, at) + neighbours) * load(inverse, at) - old, old)
     store(previous, at, new)
     # How many such steps the slowest local mode still is from its limit; ρ/(1 − ρ) is 2t/(1 − t)².
     steps_left = rate * fma(momentum, -2, 4) / ((1 - rate) * (1 - rate) * momentum) + LEFT_OVER
-    cell = (at[0] >> BLOCK_SHIFT, at[1], at[2])
+    cell = _place(current, y >> BLOCK_SHIFT, band, x)
     record_largest(error, cell, (new - load(current, at)) * steps_left)
 
 
 @helper
-def _relax_row(links: Any, steps: Any, state: Any, limit: float, active: Mask, y: int) -> None:
-    """previous += ω·((source + W·current)/D − previous)."""
+def _fetch(state: Any, y: int, x: int) -> None:
+    """Start reading a run that is soon to be spread."""
     current, previous, source, inverse, rates, _ = state
-    block, count = y >> BLOCK_SHIFT, current.shape[1]
-    for run in range(active.shape[2]):
-        x = run * LANES
+    for band in range(current.shape[1]):
+        at = _place(current, y, band, x)
+        prefetch(current, at)
+        prefetch(previous, at)
+        prefetch(source, at)
+        prefetch(inverse, at)
+        prefetch(rates, at)
+
+
+@helper
+def _relax_row(
+    links: Any, steps: Any, state: Any, limit: float, active: Mask, listed: Any, y: int
+) -> None:
+    """previous += ω·((source + W·current)/D − previous)."""
+    (places, counts), current = listed, state[0]
+    block, count = np.uint64(y >> BLOCK_SHIFT), current.shape[1]
+    ahead = min(y + SEARCH_RADIUS + 1, len(current) - 1)
+    next_block = np.uint64(ahead >> BLOCK_SHIFT)
+    here, to_come = counts[block, count], counts[next_block, count]
+    for i in range(max(here, to_come)):
+        if i < to_come:
+            _fetch(state, ahead, places[next_block, count, i])
+        if i >= here:
+            continue
+        x = places[block, count, i]
+        run = np.uint64(x // LANES)
         for first in range(0, count, 4):
             stop = min(first + 4, count)
             active_bands = 0
             for band in range(first, stop):
-                if active[band, block, run]:
-                    active_bands += 1
-                    prefetch(previous, (y + 1, band, x))
-                    ahead = (y + SEARCH_RADIUS + 1, band, x)
-                    prefetch(current, ahead)
-                    prefetch(source, ahead)
-                    prefetch(inverse, ahead)
-                    prefetch(rates, ahead)
+                active_bands += active[np.uint64(band), block, run]
             if active_bands > 1:
                 last = stop - 1
                 bands = (first, first + 1, min(first + 2, last), last)
-                sums = _neighbours_of_four(links, steps, current, y, bands, run)
-                for band in range(first, stop):
-                    if active[band, block, run]:
-                        _advance(state, limit, (y, band, x), sums[band - first])
+                sums = _neighbours_of_four(links, steps, current, y, bands, x // LANES)
+                for i_band in range(4):
+                    band = first + i_band
+                    if band < stop and active[np.uint64(band), block, run]:
+                        _advance(state, limit, y, band, x, sums[i_band])
             elif active_bands:
                 for band in range(first, stop):
-                    if active[band, block, run]:
-                        total = _neighbours(links, steps, current, y, band, run)
-                        _advance(state, limit, (y, band, x), total)
+                    if active[np.uint64(band), block, run]:
+                        total = _neighbours(links, steps, current, y, band, x // LANES)
+                        _advance(state, limit, y, band, x, total)
 
 
 @kernel(LINK_LIST, types.boolean[:, :, ::1], FORCES, _FLOAT, *[STACK] * 6)
@@ -201,17 +258,23 @@ def sweep(
     """Spread, then relax into `previous`, in one pass over the blocks `active[band]`.
 
     `forces` is the horizontal half of Bᵀδλ with the starts and taps of its vertical half. `limit`
-    is the largest ω.
+    is the largest ω. The six stacks have the same bands and width.
     """
     height = current.shape[0]
     state = (current, previous, source, inverse, rates, error)
     steps = np.empty(2 * LINKS, np.int64)
     link_steps(current, steps)
+    bands, blocks, width = active.shape
+    places = np.zeros((blocks, bands + 1, width + 3), np.int64)  # they are read in fours
+    listed = places, np.empty((blocks, bands + 1), np.int64)
+    for block in range(blocks):
+        _list_active(active, block, places, listed[1])
+    line = np.empty((width + 3, LANES), np.float32)
     for y in range(height + SEARCH_RADIUS):
         if y < height:
-            _spread_row(state, limit, forces, active, y)
+            _spread_row(state, limit, forces, listed, y, line)
         if y >= SEARCH_RADIUS:
-            _relax_row(links, steps, state, limit, active, y - SEARCH_RADIUS)
+            _relax_row(links, steps, state, limit, active, listed, y - SEARCH_RADIUS)
 
 
 @kernel(LINK_LIST, STACK, STACK)
@@ -226,21 +289,52 @@ def neighbour_sums(links: Any, images: Plane, out: Plane) -> None:
                 store(out, (y, band, run * LANES), total)
 
 
-@kernel(PLANE, FLAGS, PLANE)
-def copy_blocks(image: Plane, blocks: Mask, out: Plane) -> None:
-    """Copy the flagged 16 × 16 blocks of `image` into `out`."""
-    for y in range(image.shape[0]):
-        for run in range(blocks.shape[1]):
-            if blocks[y >> BLOCK_SHIFT, run]:
-                store(out, (y, run * LANES), load(image, (y, run * LANES)))
+@helper
+def _dilate(flags: Mask, value: bool, reach: int, out: Mask) -> None:
+    """Mark the blocks within `reach` of one whose flag is `value`."""
+    height, width = flags.shape
+    for block in range(height):
+        above, below = max(block - reach, 0), min(block + reach + 1, height)
+        for run in range(width):
+            out[block, run] = False
+        for row in range(np.uint64(above), np.uint64(below)):
+            for shift in range(-reach, reach + 1):
+                first, source = np.uint64(max(-shift, 0)), np.uint64(max(shift, 0))
+                for i in range(np.uint64(max(width - abs(shift), 0))):
+                    out[block, first + i] |= flags[row, source + i] == value
 
 
-@kernel(PLANE, types.float32[:, ::1])
-def take_block_errors(error: Plane, largest: Any) -> None:
+@kernel(FLAGS, types.int64, FLAGS, PLANE, PLANE)
+def rest_blocks(unsettled: Mask, reach: int, active: Mask, current: Plane, previous: Plane) -> None:
+    """After a sweep, leave `active` only the blocks within `reach` of an `unsettled` one."""
+    beside_resting, still_active = np.empty_like(active), np.empty_like(active)
+    _dilate(active, False, reach, beside_resting)
+    _dilate(unsettled, True, reach, still_active)
+    for block in range(active.shape[0]):
+        rows = range(block * BLOCK, min((block + 1) * BLOCK, current.shape[0]))
+        for run in range(active.shape[1]):
+            if active[block, run] and not unsettled[block, run]:
+                x = run * LANES
+                # Beside a resting block the multipliers are frozen, and without them dark flat
+                # ground would drift. So a step there only tests whether the block is still settled.
+                if beside_resting[block, run]:
+                    for y in rows:
+                        store(current, (y, x), load(previous, (y, x)))
+                # A resting block needs its value in both buffers, since they swap every sweep.
+                elif not still_active[block, run]:
+                    for y in rows:
+                        store(previous, (y, x), load(current, (y, x)))
+            active[block, run] = still_active[block, run]
+
+
+@kernel(PLANE, FLAGS, types.float32[:, ::1])
+def take_block_errors(error: Plane, active: Mask, largest: Any) -> None:
     """Reduce `error` to the largest in each block, or NaN if any is not finite, and clear it."""
     for block in range(largest.shape[0]):
         for run in range(largest.shape[1]):
-            at = (block, run * LANES)
-            values = load(error, at)
-            largest[block, run] = lane_max(values) + lane_sum(values * 0)
-            store(error, at, splat(0))
+            largest[block, run] = 0
+            if active[block, run]:
+                at = (block, run * LANES)
+                values = load(error, at)
+                largest[block, run] = lane_max(values) + lane_sum(values * 0)
+                store(error, at, splat(0))
