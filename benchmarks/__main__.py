@@ -16,6 +16,7 @@ NAMES = [
     "real_job",
     "stages",
     "variants",
+    "paper_model",
     "previews",
     "descent",
     "vectors",
