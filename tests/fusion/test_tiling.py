@@ -1,5 +1,7 @@
 """Tiled results equal single-image ones, and only the tiles needed are computed."""
 
+from itertools import islice
+
 import dask
 import dask.array as da
 import numpy as np
@@ -7,7 +9,7 @@ import pytest
 from dask.callbacks import Callback
 from hypothesis import given
 from hypothesis import strategies as st
-from support import nearest, scenes
+from support import nearest, scenes, shadows
 from support.scenes import KNOWN, SHIFTS, degrade, ground, largest_difference, pair, sharpened
 
 import tiledfusion as tf
@@ -68,6 +70,14 @@ def test_no_seams_on_dark_ground_beside_a_cloud(method, sigma):
     assert seam(images, method, shift=SHIFTS, sigma=sigma) <= 0.5
 
 
+@scenes.needs_data
+@pytest.mark.parametrize("number", [691, 832])
+def test_no_seams_in_the_deepest_shadows_of_the_benchmark(number):
+    truth, shifts, sigma = next(islice(shadows.random_scenes(), number, None))
+    images = pair(*degrade(truth, shifts=shifts, sigma=sigma, noise=1))
+    assert seam(images, tile=80, shift=shifts, sigma=sigma) <= 0.5
+
+
 @pytest.mark.parametrize("method", ["nlvd-robust", "guided"])
 def test_no_seams_on_an_ms_doubled_by_nearest_neighbour(method):
     images = nearest.resampled(ground(448), pitch=4, ratio=2, sigma=1.7)
@@ -112,7 +122,7 @@ def test_only_bright_ground_gets_less_than_the_whole_halo(sigma, monkeypatch):
 
     monkeypatch.setattr(Nlvd, "fuse", spy)
     assert seam(images, tile=128, shift="none", sigma=sigma) <= 0.5
-    bright, dark = (32, 44) if sigma == 1.3 else (48, 60)
+    bright, dark = (32, 44) if sigma == 1.3 else (48, 72)
     assert shapes[0, 128 - bright] == (128 + bright, 128 + 2 * bright)
     assert shapes[256 - bright, 128 - dark] == (128 + bright, 128 + 2 * dark)
     sharpened(images, "nlvd", tile=128, halo=70, **KNOWN)

@@ -57,6 +57,14 @@ def test_hard_ground(kind, sigma):
     assert error(np.rint(pan), np.rint(ms), shifts=SHIFTS, sigma=sigma) < 0.5
 
 
+def test_tiles_of_dark_ground_under_cloud_are_exact_though_their_halos_are_not():
+    truth = 0.15 * ground(64, 288)
+    truth[:, :, 200:] = 3600
+    pan, ms = map(np.rint, degrade(truth, sigma=3, noise=1))
+    fused = sharpened(pair(pan, ms), "nlvd", shift="none", sigma=3, tile=96)
+    assert np.abs(fused[0] - energies(pan, ms[:1], sigma=3)[0].minimiser()).max() < 0.5
+
+
 @pytest.mark.parametrize("shift", [3.8, -3.8])
 def test_samples_that_nearly_coincide_at_a_mirrored_border(shift):
     shifts = (shift, shift)

@@ -72,6 +72,7 @@ def runs(second_release, view, tmp_path_factory):
         "store.zarr": [*files, *NLVD],
         "map.tif": [*on_map, "--format", "cog"],
         "window-map.tif": [*on_map, "--window", "8,8,100,1000"],
+        "blurred.tif": [*files, *NLVD],
         "default.tif": files,
         "guided.tif": [*files, "--method", "guided"],
         "finished-guided.tif": [*files, "--method", "guided"],
@@ -84,6 +85,7 @@ def runs(second_release, view, tmp_path_factory):
         name: [str(word) for word in ("fuse", *own, *COMMON, "-o", folder / name)]
         for name, own in words.items()
     }
+    commands["blurred.tif"][-2:-2] = ["--sigma", "3"]
     begin(second_release, commands)
     return commands
 
@@ -101,7 +103,7 @@ def test_an_interrupted_run_keeps_its_tiles(name, runs, command, fused_tiles):
         assert np.array_equal(*(scenes.read(path, overview_level=0) for path in (old, new)))
 
 
-@pytest.mark.parametrize("name", ["default.tif", "guided.tif"])
+@pytest.mark.parametrize("name", ["default.tif", "guided.tif", "blurred.tif"])
 def test_tiles_of_a_corrected_method_are_made_again(name, runs, command, fused_tiles):
     assert len(finished_parts(Path(runs[name][-1]))) == 1
     assert "made again" in command(*runs[name], "--resume").err

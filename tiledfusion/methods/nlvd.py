@@ -17,6 +17,7 @@ from tiledfusion.solvers.graph import Graph
 _GUARD = 1e-4  # of n: where P̃² is smaller, the starting point is ũ and not the ratio
 # Where δP²/n is this large, the ratio term dominates and edge effects fade in 3/5 the distance.
 _PINNED, _FINEST_TOL = 0.8, 1e-4
+_EXACT_MARGIN = 16  # pan pixels round the core; in deep shadow an error crosses fewer undiminished
 
 
 @dataclass(frozen=True)
@@ -30,12 +31,23 @@ class Nlvd(Variational):
         1.25, "how much two pan patches may differ and still be smoothed together (0-255 scale)"
     )
 
+    def _decay_length(self, ratio: float, sigma: float, is_pinned: bool) -> float:
+        length = super().decay_length(ratio, sigma)
+        if not is_pinned:
+            # In deep shadow a wide blur's ringing fades more slowly. From σ = 2 up this is the
+            # longer; it is fitted to `benchmarks seams`.
+            length = max(length, 1.8 * sigma - 0.7)
+        return length * max(50 / self.mu, 6.21 / self.delta, 1) ** 0.25
+
     def decay_length(self, ratio: float, sigma: float) -> float:
-        return super().decay_length(ratio, sigma) * max(50 / self.mu, 6.21 / self.delta, 1) ** 0.25
+        return self._decay_length(ratio, sigma, is_pinned=False)
 
     def reach_on(self, level: float, ratio: float, sigma: float) -> float:
-        is_pinned = self.delta * level**2 >= _PINNED and self.tol >= _FINEST_TOL
-        return self.reach(ratio, sigma) - is_pinned * 2 / 5 * self.decay(ratio, sigma)
+        reach = self.reach(ratio, sigma)
+        if self.delta * level**2 < _PINNED or self.tol < _FINEST_TOL:
+            return reach
+        share = 3 / 5 * self._decay_length(ratio, sigma, True) / self.decay_length(ratio, sigma)
+        return reach - (1 - share) * self.decay(ratio, sigma)
 
     def fuse(self, tile: Tile, fitted: None) -> list[Plane]:
         graph = Graph.of(tile.pan, tile.pan_valid, self.h, self.white(tile))
@@ -49,6 +61,10 @@ class Nlvd(Variational):
             return observation(band, self.mu * tile.ratio**2)
 
         tolerances = [self.tolerance(tile, band) for band in tile.bands]
-        solutions, converged = sweeps.solve(graph, prepare, tolerances, self.iterations)
+        # An error in the halo fades on its way to the core, as that of the tile's edge does.
+        sigma = max(band.sigma for band in tile.bands)
+        exact = tile.near_core(_EXACT_MARGIN)
+        leeway = sweeps.leeway_round(exact, tile.pan.shape, self.decay_length(tile.ratio, sigma))
+        solutions, converged = sweeps.solve(graph, prepare, tolerances, self.iterations, leeway)
         self.report(tile, converged)
         return solutions

@@ -1,5 +1,7 @@
 """Which revision of a method made a tile, so that old and corrected tiles are never mixed."""
 
+from typing import Any
+
 from tiledfusion.scene.raster import provenance_in
 
 # Raise this when a change alters the pixels of every method.
@@ -23,10 +25,20 @@ BY_METHOD = {
     "sfim": 1,
 }
 
+_NLVD_WIDER_FROM = 2  # σ: above it `nlvd` has a wider halo than it had, and is one revision further
+
 FIRST = [0, 0]  # of a run that recorded none
+
+
+def _largest_sigma(record: dict[str, Any]) -> float:
+    bands = record.get("calibration", {}).get("bands", [])
+    return max((band["sigma"] for band in bands), default=0)
 
 
 def current(provenance: str | None) -> list[int]:
     """Today's revision of an image's method. An image that we did not fuse has no method."""
-    method = provenance_in(provenance).get("method")
+    record = provenance_in(provenance)
+    method = record.get("method")
+    if method == "nlvd" and _largest_sigma(record) > _NLVD_WIDER_FROM:
+        return [ALL_METHODS, BY_METHOD.get(method, 0) + 1]
     return [ALL_METHODS, BY_METHOD.get(method, 0)] if method else FIRST
