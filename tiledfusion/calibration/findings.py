@@ -98,7 +98,7 @@ def _counts(excerpt: Excerpt, calibration: Calibration) -> list[int]:
     for values, mask, band in zip(excerpt.ms, excerpt.present, calibration.bands, strict=True):
         present |= True if mask is None else mask
         clipped |= values >= (band.saturation or math.inf)
-    valid, in_ms = (mask[:, columns][rows] for mask in (present, clipped))
+    valid, in_ms = (mask.take(columns, 1).take(rows, 0) for mask in (present, clipped))
     if excerpt.pan_valid is not None:
         valid &= excerpt.pan_valid
     in_either = in_ms | (excerpt.pan >= (calibration.saturation or math.inf))

@@ -105,8 +105,8 @@ def _gain_predictors(
     detail = cells.detail(grid.pan, gains.FINEST)
     variance = cells.mean(detail * detail, WINDOW) + np.square(0.1 * light(grid.pan, colours))
     factor = cells.masked(1 / np.sqrt(variance)).ravel()
-    rows = np.array([detail, *(detail * deviation for deviation in deviations)], float)
-    return rows.reshape(len(rows), -1) * factor, factor
+    evened = detail.ravel() * factor
+    return np.array([evened, *(evened * each.ravel() for each in deviations)], float), factor
 
 
 def _with_gain_terms(grids: Sequence[SharedGrid], all_ratios: Ratios, colours: Colours) -> Colours:

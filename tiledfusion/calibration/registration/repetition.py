@@ -19,6 +19,7 @@ _LEAST_RUNS = 100
 _LEAST_VALUES = 24  # among the repeated samples: a drawn pattern has fewer
 _LEAST_REPEAT = 1.01
 _MOST_LINES = 256  # of one excerpt
+_MOST_IN_ALL = 1024  # lines: from many small sites, as many samples as a whole image gives
 
 
 def measure_repeat(excerpts: Sequence[Excerpt]) -> Repeat | None:
@@ -31,7 +32,8 @@ def measure_repeat(excerpts: Sequence[Excerpt]) -> Repeat | None:
 def _along_lines(stacks: list[NDArray]) -> float:
     """Each stack is (band, line, position)."""
     # Lines are joined by a 0, which ends a run as nodata does.
-    thinned = [stack[:, :: stack.shape[1] // _MOST_LINES + 1] for stack in stacks]
+    lines = min(_MOST_LINES, _MOST_IN_ALL // len(stacks))
+    thinned = [stack[:, :: stack.shape[1] // lines + 1] for stack in stacks]
     padded = [np.pad(stack, ((0, 0), (0, 0), (0, 1))) for stack in thinned]
     samples = np.concatenate([stack.reshape(len(stack), -1) for stack in padded], axis=1)
     # Bands rarely tie together by chance, but they may have been resampled one by one.
