@@ -12,6 +12,7 @@ import platform
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 from tiledfusion.cli import reporting
 
@@ -37,13 +38,26 @@ def _as_if_absent(packages: Sequence[str]) -> Iterator[None]:
             del modules[name]
 
 
+@contextmanager
+def _without_borrowed_docstrings() -> Iterator[None]:
+    """dask takes a tenth of a second to rewrite NumPy's docstrings for its own 300 functions."""
+    utils: Any = importlib.import_module("dask.utils")
+    derived_from = getattr(utils, "derived_from", None)
+    utils.derived_from = lambda *_, **__: lambda function: function
+    try:
+        yield
+    finally:
+        utils.derived_from = derived_from
+
+
 def import_libraries() -> None:
     """Those that every command's work needs. They leave no garbage worth looking for."""
     gc.disable()
     try:
         with _as_if_absent(_OPTIONAL):
             importlib.import_module("numba")
-            importlib.import_module("dask.array")
+            with _without_borrowed_docstrings():
+                importlib.import_module("dask.array")
         importlib.import_module("tiledfusion.fusion.pansharpen")
     finally:
         gc.freeze()
