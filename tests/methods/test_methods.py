@@ -22,6 +22,7 @@ EVERY = pytest.mark.parametrize("method", METHODS)
 
 
 def test_every_method_has_a_reference():
+    assert [method.name for method in METHODS.values()] == list(METHODS)
     assert set(METHODS) - set(CLASSICAL) == {"nlvd-robust", "nlvd", "nlv", "pxs", "guided"}
 
 

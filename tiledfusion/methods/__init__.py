@@ -1,46 +1,47 @@
 """The fusion methods, and their registry."""
 
+import importlib
+from collections import UserDict
 from collections.abc import Mapping
 from typing import Any
 
 from tiledfusion.errors import InputError
-from tiledfusion.methods import (
-    bth,
-    coupled,
-    guided,
-    multiresolution,
-    nlvd,
-    nlvd_robust,
-    pracs,
-    ratio,
-    substitution,
-)
 from tiledfusion.methods.base import Method
 
-METHODS: dict[str, type[Method]] = {
-    method.name: method
-    for method in (
-        nlvd_robust.NlvdRobust,
-        guided.Guided,
-        nlvd.Nlvd,
-        coupled.Nlv,
-        coupled.Pxs,
-        ratio.Lbf,
-        ratio.Brovey,
-        bth.Bth,
-        substitution.Pca,
-        substitution.Gsa,
-        substitution.Bdsd,
-        pracs.Pracs,
-        multiresolution.Hpf,
-        multiresolution.Sfim,
-        multiresolution.Lmvm,
-        multiresolution.Atwt,
-        multiresolution.Awlp,
-        multiresolution.Glp,
-        ratio.Cubic,
-    )
-}
+
+class _Registry(UserDict):
+    """Classes by name. One given as "module.Class" is imported when it is asked for."""
+
+    def __getitem__(self, name: str) -> type[Method]:
+        if not isinstance(entry := self.data[name], str):
+            return entry
+        module, kind = entry.split(".")
+        return getattr(importlib.import_module(f"{__name__}.{module}"), kind)
+
+
+METHODS = _Registry(
+    {
+        "nlvd-robust": "nlvd_robust.NlvdRobust",
+        "guided": "guided.Guided",
+        "nlvd": "nlvd.Nlvd",
+        "nlv": "coupled.Nlv",
+        "pxs": "coupled.Pxs",
+        "lbf": "ratio.Lbf",
+        "brovey": "ratio.Brovey",
+        "bth": "bth.Bth",
+        "pca": "substitution.Pca",
+        "gsa": "substitution.Gsa",
+        "bdsd": "substitution.Bdsd",
+        "pracs": "pracs.Pracs",
+        "hpf": "multiresolution.Hpf",
+        "sfim": "multiresolution.Sfim",
+        "lmvm": "multiresolution.Lmvm",
+        "atwt": "multiresolution.Atwt",
+        "awlp": "multiresolution.Awlp",
+        "glp": "multiresolution.Glp",
+        "cubic": "ratio.Cubic",
+    }
+)
 
 
 def find_method(name: str, parameters: Mapping[str, Any], band_count: int | None) -> Method:
