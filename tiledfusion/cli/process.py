@@ -11,6 +11,7 @@ import os
 import platform
 import sys
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
@@ -54,10 +55,14 @@ def import_libraries() -> None:
     """Those that every command's work needs. They leave no garbage worth looking for."""
     gc.disable()
     try:
-        with _as_if_absent(_OPTIONAL):
-            importlib.import_module("numba")
-            with _without_borrowed_docstrings():
+        with ThreadPoolExecutor(1) as pool:
+            with _as_if_absent(_OPTIONAL), _without_borrowed_docstrings():
+                from tiledfusion.kernels.compiler import start_runtime
+
+                started = pool.submit(start_runtime)  # LLVM works on another core meanwhile
                 importlib.import_module("dask.array")
+            importlib.import_module("xarray")
+        started.result()
         importlib.import_module("tiledfusion.fusion.pansharpen")
     finally:
         gc.freeze()

@@ -9,6 +9,7 @@ from typing import Any
 import numba
 from numba import types
 from numba.core.caching import FunctionCache
+from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 
 from tiledfusion.errors import TiledFusionWarning
@@ -26,6 +27,11 @@ OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrap
 _compiling = threading.Lock()
 
 
+def start_runtime() -> None:
+    """Compile the memory management that all kernels call, if that is still to be done."""
+    rtsys.initialize(cpu_target.target_context)
+
+
 class _QuickCache(FunctionCache):
     """Loads machine code without setting up the compiler, as numba's own cache does first.
 
@@ -34,7 +40,7 @@ class _QuickCache(FunctionCache):
     """
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        rtsys.initialize(target_context)  # the memory management that the code calls
+        start_runtime()
         with self._guard_against_spurious_io_errors():
             return self._load_overload(sig, target_context)
 
