@@ -1,13 +1,17 @@
 """What the calibration decodes of a JPEG 2000 file is not decoded again."""
 
+import threading
+
 import numpy as np
 import pytest
 import rasterio.shutil
 from support import scenes
 
 import tiledfusion as tf
+from tiledfusion.readers.opening import open_image
 from tiledfusion.readers.rasters import kept_chunks
 from tiledfusion.readers.rasters.pixels import Piece
+from tiledfusion.readers.rasters.reading_ahead import reading_ahead
 
 
 @pytest.fixture
@@ -60,3 +64,28 @@ def test_a_sample_cannot_change_what_is_kept():
         kept_chunks.offer(image, "corner", pixels)
         pixels[0] = kept_chunks.take(image, "corner")[1] = 0
     assert kept_chunks.take(image, "corner").tolist() == [1, 1, 1]
+
+
+def test_chunks_that_are_read_ahead_are_not_decoded_again(tmp_path, decoded, monkeypatch):
+    pixels = np.arange(8 * 3000, dtype="uint16").reshape(1, 8, 3000)
+    path = scenes.save(
+        tmp_path / "a.jp2", pixels, driver="JP2OpenJPEG", quality=100, reversible=True
+    )
+    image, all_kept, offer = (
+        open_image(str(path)).to_array().data,
+        threading.Event(),
+        kept_chunks.offer,
+    )
+
+    def spy(*arguments):
+        offer(*arguments)
+        if len(decoded) == 3:
+            all_kept.set()
+
+    monkeypatch.setattr(kept_chunks, "offer", spy)
+    kept_chunks.release()
+    with reading_ahead(image):
+        with kept_chunks.sampling():
+            image[:, :, 1500].compute()
+        assert all_kept.wait(60)
+    assert np.array_equal(image.compute(), pixels) and len(decoded) == 3

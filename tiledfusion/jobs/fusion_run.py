@@ -1,5 +1,6 @@
 """The steps behind `fuse` and `info`."""
 
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,7 @@ from tiledfusion.jobs.steps.verdict import (
 )
 from tiledfusion.methods import find_method
 from tiledfusion.readers.rasters import kept_chunks
+from tiledfusion.readers.rasters.reading_ahead import reading_ahead
 from tiledfusion.scene.data_types import WORKING
 from tiledfusion.scene.raster import Raster
 from tiledfusion.writers.destination import (
@@ -79,7 +81,16 @@ class FusionRun(Run):
         request, progress = self._request, not self._options.quiet
         if request.known.local or request.calibration:  # work for all the workers, or little
             return request.examine(progress)
-        return errands.on_one_worker(request.examine, progress)
+        with reading_ahead(self._scene.pan.data) if self._may_read_ahead else nullcontext():
+            return errands.on_one_worker(request.examine, progress)
+
+    @property
+    def _may_read_ahead(self) -> bool:
+        """Whether this process will fuse all of the pan, and has a thread and memory to spare."""
+        output = self._output
+        if not output or output.resume or self._options.memory_limit or cluster.active_client():
+            return False
+        return computing.tasks_at_once() > 1 and self._region.shape == self._scene.pan.grid.shape
 
     @cached_property
     def _examined(self) -> tuple[Calibration, Findings]:

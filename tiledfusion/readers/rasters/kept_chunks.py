@@ -31,13 +31,26 @@ def sampling() -> Iterator[None]:
             _samples_under_way -= 1
 
 
+def _room() -> int:
+    return MOST_BYTES - sum(each.nbytes for chunks in _chunks.values() for each in chunks.values())
+
+
+def room() -> int:
+    """In bytes."""
+    with _lock:
+        return _room()
+
+
+def is_sampled(image: object) -> bool:
+    """Whether some of its chunks are kept, and no sample is being read."""
+    with _lock:
+        return image in _chunks and not _samples_under_way
+
+
 def offer(image: object, place: Hashable, pixels: NDArray) -> None:
     """Keep a copy, if it is for a sample and there is room."""
     with _lock:
-        if not _samples_under_way:
-            return
-        held = sum(chunk.nbytes for chunks in _chunks.values() for chunk in chunks.values())
-        if held + pixels.nbytes <= MOST_BYTES:
+        if _samples_under_way and pixels.nbytes <= _room():
             _chunks.setdefault(image, {})[place] = pixels.copy()
 
 

@@ -298,6 +298,11 @@ class Mosaic:
             )
         return edges
 
+    def chunks(self) -> Iterator[Window]:
+        """Those of `lazy`, row by row."""
+        rows, columns = ([range(*ends) for ends in pairwise(edges)] for edges in self._edges())
+        return (Window(down, across) for down in rows for across in columns)
+
     @property
     def name(self) -> str:
         """Interrupted runs know their inputs by this, so it must not change between releases."""
