@@ -81,6 +81,12 @@ def write_through(file: BinaryIO, content: memoryview) -> None:
     _release(file, start, content.nbytes)
 
 
+def release_written(path: Path) -> None:
+    """Drop from the cache what has reached the disk, so that later writes reuse its pages."""
+    with path.open("rb") as file:
+        _release(file, 0, 0)  # a size of 0 stands for all
+
+
 def write_syncing(path: Path, pieces: Iterable[bytes]) -> None:
     """Write a large file, and send it to the disk meanwhile: a last `sync` finds little to do.
 

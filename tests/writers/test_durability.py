@@ -6,6 +6,7 @@ TILEDFUSION_DAMAGE_ROUNDS=100 runs the long form of the seeded test.
 import errno
 import json
 import os
+import pickle
 import random
 import shutil
 from pathlib import Path
@@ -23,6 +24,7 @@ import tiledfusion.files
 from tiledfusion.writers import run
 from tiledfusion.writers.formats.encoding import Encoding
 from tiledfusion.writers.formats.joined_geotiff import JoinedGeoTiff
+from tiledfusion.writers.formats.raw_geotiff import RawGeoTiff
 from tiledfusion.writers.workspace.workspace import Workspace
 
 pytestmark = pytest.mark.filterwarnings("ignore::tiledfusion.TiledFusionWarning")
@@ -190,6 +192,38 @@ def test_a_part_that_is_lost_during_the_run_is_made_again(clean, tmp_path, monke
     assert len(made) == PARTS + 1
 
 
+@pytest.mark.parametrize("victim", ["pixels", "checksum"])
+def test_a_raw_part_that_is_stored_wrongly_is_made_again(victim, clean, tmp_path, monkeypatch):
+    finish_part, finished = Workspace.finish_part, []
+
+    def spoil_the_last(workspace, index, *arguments):
+        finish_part(workspace, index, *arguments)
+        finished.append(index)
+        if index == (1, 2) and finished.count(index) == 1:
+            path = workspace.folder / "image.tif" if victim == "pixels" else workspace.part(index)
+            overwrite(path, path.stat().st_size - 4, b"lost")
+
+    monkeypatch.setattr(Workspace, "finish_part", spoil_the_last)
+    assert contents(write(tmp_path / "raw.tif")) == clean["raw.tif"]
+    assert finished[PARTS:] == [(1, 2)]
+
+
+@pytest.mark.parametrize("is_on_workers", [False, True])
+def test_raw_parts_are_read_back_once(is_on_workers, clean, tmp_path, monkeypatch):
+    """A worker's at the end, since its machine may have crashed meanwhile; others at once."""
+    store, read, events = RawGeoTiff.store, RawGeoTiff.read, []
+
+    def watched_store(sink, *arguments):
+        events.append("store")
+        store(pickle.loads(pickle.dumps(sink)) if is_on_workers else sink, *arguments)
+
+    monkeypatch.setattr(RawGeoTiff, "store", watched_store)
+    monkeypatch.setattr(RawGeoTiff, "read", lambda *given: events.append("read") or read(*given))
+    assert contents(write(tmp_path / "raw.tif")) == clean["raw.tif"]
+    at_the_end = ["store"] * PARTS + ["read"] * PARTS
+    assert events == (at_the_end if is_on_workers else ["store", "read"] * PARTS)
+
+
 @pytest.mark.parametrize("name", ["raw.tif", "deflate.tif", "cog.tif"])
 def test_an_output_that_is_cut_short_is_not_complete(name, clean, tmp_path):
     (tmp_path / name).write_bytes(clean[name][:-10])
@@ -217,7 +251,8 @@ def test_each_raw_block_starts_for_the_disk_as_it_is_written(tmp_path, monkeypat
             )
             for (row, column), _ in file.block_windows()
         ]
-    assert sorted(sent) == sorted(blocks)
+    everything = (0, 0)  # after each part, so that what has reached the disk leaves the cache
+    assert sorted(sent) == [everything] * PARTS + sorted(blocks)
 
 
 @pytest.mark.skipif(not hasattr(os, "posix_fadvise"), reason="the system has no posix_fadvise")

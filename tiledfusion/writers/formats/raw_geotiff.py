@@ -5,13 +5,14 @@ Only on a disk: an object in a bucket cannot be written in place, and is joined 
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tiledfusion.files import naming_failures, write_through
+from tiledfusion.files import naming_failures, release_written, write_through
 from tiledfusion.kernels.interleaving import fill_block
 from tiledfusion.writers.formats import tiff
 from tiledfusion.writers.formats.encoding import Encoding
@@ -26,6 +27,12 @@ _PAGE = 1 << 16  # blocks start on one, so that no two machines write to the sam
 @dataclass(frozen=True, eq=False)
 class RawGeoTiff(Sink):
     encoding: Encoding
+    # The parts that were read back as they were stored, with `_state` then. None in a worker's
+    # copy: its machine may crash while the run goes on, so its parts are read back at the end.
+    _checked: dict[Index, tuple] | None = field(default_factory=dict, init=False, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_checked": None}
 
     @property
     def _path(self) -> Path:
@@ -111,10 +118,26 @@ class RawGeoTiff(Sink):
             else:
                 written = checksum(self._write(index, pixels))
         self.workspace.finish_part(index, written)
+        if self._checked is None:
+            return
+        # Checked while it is still cached, a part need neither stay there nor come from the disk.
+        with naming_failures(self._path):
+            state = self._state(written)
+            if checksum(self.read(index)) == written:
+                self._checked[index] = state
+            release_written(self._path)
+
+    def _state(self, part_checksum: bytes) -> tuple:
+        """What changes if the file is replaced or cut short, or the part is made anew."""
+        status = self._path.stat()
+        return status.st_ino, status.st_size, part_checksum
 
     def is_sound(self, index: Index) -> bool:
-        recorded = self.workspace.read_part(index)
-        return recorded is not None and recorded == checksum(self.read(index))
+        if (recorded := self.workspace.read_part(index)) is None:
+            return False
+        if self._checked and self._checked.get(index) == self._state(bytes(recorded)):
+            return True
+        return recorded == checksum(self.read(index))
 
     def finish(self, progress: bool) -> Path:
         return self._path
