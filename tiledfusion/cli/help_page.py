@@ -62,7 +62,7 @@ class Command(click.Command):
                 invocation.owes_json = ctx.params.get("prints_record")
                 if invocation.owns_process and not isinstance(self, click.Group):
                     process.import_libraries()
-                    process.reuse_freed_memory()
+                    process.share_freed_memory()
                 return super().invoke(ctx)
         except InputError as error:
             files = ctx.meta["after_dem"] if "dem" in ctx.params else []

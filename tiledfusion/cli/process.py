@@ -21,8 +21,7 @@ from tiledfusion.cli import reporting
 # functions. No command needs that, and both work without them.
 _OPTIONAL = ("scipy", "jinja2", "cffi")
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from malloc.h
-_LARGEST_REUSED = 32 << 20  # bytes; as far as glibc would raise it, once it has freed such a block
+_M_ARENA_MAX = -8  # from malloc.h
 _CORES_AN_ARENA = 2
 
 
@@ -69,18 +68,17 @@ def import_libraries() -> None:
         gc.enable()
 
 
-def reuse_freed_memory() -> None:
-    """Spares fresh pages. Left alone, glibc returns large blocks to the system, and keeps apart
-    what each thread has freed."""
+def share_freed_memory() -> None:
+    """Spares fresh pages. Left alone, glibc keeps apart what each thread has freed."""
     is_tuned = any(name.startswith(("MALLOC_", "GLIBC_TUNABLES")) for name in os.environ)
     if is_tuned or platform.libc_ver()[0] != "glibc":
         return
     import ctypes
 
-    mallopt = ctypes.CDLL(None).mallopt
-    mallopt(_M_MMAP_THRESHOLD, _LARGEST_REUSED)
-    mallopt(_M_TRIM_THRESHOLD, 2 * _LARGEST_REUSED)  # as glibc relates them
-    mallopt(_M_ARENA_MAX, math.ceil((os.cpu_count() or 1) / _CORES_AN_ARENA))
+    from tiledfusion.kernels.planes import keep_freed_pages
+
+    ctypes.CDLL(None).mallopt(_M_ARENA_MAX, math.ceil((os.cpu_count() or 1) / _CORES_AN_ARENA))
+    keep_freed_pages()  # for the calibration's reads too, which come before any kernel
 
 
 def _leave(status: int) -> None:

@@ -68,7 +68,7 @@ def copy_of(image: NDArray) -> Plane:
 
 
 @cache
-def _keep_freed_pages() -> None:
+def keep_freed_pages() -> None:
     """Have the C library reuse a tile's temporary arrays, and not fetch fresh pages for the next.
 
     glibc keeps up to twice the largest block that was ever freed, if that is under 32 MiB. This
@@ -82,7 +82,7 @@ def scratch_memory(name: str, floats: int) -> NDArray:
 
     Fresh pages would cost the solver about a tenth of its time.
     """
-    _keep_freed_pages()
+    keep_freed_pages()
     if floats > _LARGEST_KEPT:
         return np.empty(floats, _BUFFER)
     buffers = _scratch_by_thread.setdefault(threading.current_thread(), {})
