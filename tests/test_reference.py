@@ -143,9 +143,9 @@ def notices_in_source():
     return {place: text for place, text in notices.items() if re.search(r"\w", text)}
 
 
-def test_the_guide_has_every_notice_and_no_other():
-    guide = (ROOT / "docs" / "guides" / "notices.md").read_text("utf-8")
-    quoted = re.findall(r"^\| `(.+?)` \|", guide, re.M)
+def test_the_list_has_every_notice_and_no_other():
+    page = (ROOT / "docs" / "reference" / "notices.md").read_text("utf-8")
+    quoted = re.findall(r"^\| `(.+?)` \|", page, re.M)
     notices = notices_in_source()
     assert len(notices) > 50
     matches = [
@@ -154,7 +154,7 @@ def test_the_guide_has_every_notice_and_no_other():
         for place, text in notices.items()
         if re.search(".*".join(re.escape(part.strip()) for part in quote.split("…")), text)
     ]
-    assert not notices.keys() - {place for _, place in matches}, "Add these to the guide"
+    assert not notices.keys() - {place for _, place in matches}, "Add these to docs/reference/notices.md"
     assert not set(quoted) - {quote for quote, _ in matches}, "No notice says these"
 
 
