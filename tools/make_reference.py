@@ -1,4 +1,4 @@
-"""Writes docs/reference/ from the public docstrings and the commands' options.
+"""Writes docs/reference/python.md from the public docstrings, and commands.md from the options.
 
 Run it after changing either: python tools/make_reference.py
 """

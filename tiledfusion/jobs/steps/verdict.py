@@ -8,7 +8,7 @@ from tiledfusion.errors import RunError
 QUALITY = "quality"  # its key in an output's provenance
 VERSION = 1
 
-Quality = dict[str, Any]  # for JSON; docs/guides/batches.md describes it
+Quality = dict[str, Any]  # for JSON; docs/reference/records.md describes it
 
 _FIGURES = ("valid_percent", "saturated_percent", "cloud_percent", "alignment")
 

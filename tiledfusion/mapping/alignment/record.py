@@ -14,7 +14,7 @@ VERSION = 1
 
 @dataclass(frozen=True, eq=False)
 class MeasuredAlignment:
-    record: dict[str, Any]  # for JSON; docs/guides/alignment.md describes it
+    record: dict[str, Any]  # for JSON; docs/reference/records.md describes it
 
     @property
     def correction(self) -> Correction:
