@@ -158,6 +158,12 @@ def test_the_list_has_every_notice_and_no_other():
     assert not set(quoted) - {quote for quote, _ in matches}, "No notice says these"
 
 
+def test_the_guides_stay_short():
+    guides = (ROOT / "docs" / "guides").glob("*.md")
+    words = sum(len(guide.read_text("utf-8").split()) for guide in guides)
+    assert 0 < words < 12_000, "Cut, or move rules for rare inputs to docs/reference/"
+
+
 def test_the_contributors_page_names_files_that_exist():
     page = (ROOT / "CONTRIBUTING.md").read_text("utf-8")
     names = re.findall(r"(?:docs|tests|tiledfusion|tools|\.ci)/[\w/.-]*", page)
