@@ -154,7 +154,7 @@ def test_the_list_has_every_notice_and_no_other():
         for place, text in notices.items()
         if re.search(".*".join(re.escape(part.strip()) for part in quote.split("…")), text)
     ]
-    assert not notices.keys() - {place for _, place in matches}, "Add these to docs/reference/notices.md"
+    assert not notices.keys() - {place for _, place in matches}, "Add these to notices.md"
     assert not set(quoted) - {quote for quote, _ in matches}, "No notice says these"
 
 
