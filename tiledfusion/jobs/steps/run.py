@@ -240,14 +240,76 @@ class Run(ABC):
         elif not output.may_be_finished:
             self._report(overview.brief(self._task(), image, self._finishing, self._curve))
 
+    def _check_output(self, output: Output) -> Lineage | None:
+        """Returns the lineage, if an item is wanted."""
+        check_destination(output.path, self._files, output.overwrite or output.resume)
+        if not self._options.stac:
+            return None
+        lineage = self._lineage()
+        check_describable(output.path, self._finishing.grid, self._files, output.overwrite)
+        return lineage
+
+    def _prepare(self, output: Output, identity: Identity, finished: dict[str, Any]) -> Identity:
+        """The measuring, and the checks that need it. Returns the whole identity."""
+        self._check_cluster()
+        self._check_storable(output.format)
+        identity = self._with_plan(identity, output)
+        if not output.may_be_finished or (
+            self._options.strict and finished and is_cut_short(output.path)
+        ):
+            self._check_verdict("Nothing is written. To write it anyway, leave out --strict.")
+        return identity
+
+    def _publish(
+        self,
+        image: Raster,
+        output: Output,
+        identity: Identity,
+        describing: Describing | None,
+        on_tile: Watcher | None,
+    ) -> bool:
+        """Returns False if the output was complete already."""
+        if not output.may_be_finished:  # then nothing is written
+            self._finishing.notice_if_off_map()
+        self._announce(image, output)
+        with computing.using(threads=self._threads), watching_next_bar(on_tile):
+            is_written = write_raster(
+                image,
+                output.path,
+                output.format,
+                None,
+                identity,
+                overwrite=output.overwrite,
+                resume=output.resume,
+                progress=not self._options.quiet,
+                glimpse=describing.glimpse if describing else None,
+            )
+        # Only now is an existing output known to be this run's.
+        self._check_verdict(f"{output.path} was there before --strict, and is kept.")
+        return is_written
+
+    def _describe(
+        self, describing: Describing, output: Output, lineage: Lineage | None, is_new: bool
+    ) -> dict[str, str]:
+        """Returns the entries of the pictures for a batch's report."""
+        with computing.using(threads=self._threads):
+            pictures = describing.add_pictures(output.member, is_new) if output.member else {}
+            if lineage:
+                height = self._source.ground_height
+                describing.add_item(output.format.name, lineage, height, output.member)
+        return pictures
+
+    def _conclude(self, record: RunRecord) -> None:
+        if record.is_written:
+            self._report(f"Wrote {record.output} in {record.seconds:.1f} s.")
+        if self.quality["reasons"]:
+            self._report("\n".join(verdict_lines(self.quality)))
+
     def write(self, on_tile: Watcher | None = None) -> RunRecord:
         """`on_tile` gets the share written."""
-        options, output, started = self._options, self._output, time.monotonic()
+        output, started = self._output, time.monotonic()
         assert output is not None
-        check_destination(output.path, self._files, output.overwrite or output.resume)
-        lineage = self._lineage() if options.stac else None
-        if lineage:
-            check_describable(output.path, self._finishing.grid, self._files, output.overwrite)
+        lineage = self._check_output(output)
         steps = {OPTIONAL_STEPS[step]: record for step, record in self._finishing.record.items()}
         identity = steps | self._identity()
         finished = finished_provenance(output.path) if output.may_be_finished else {}
@@ -255,55 +317,23 @@ class Run(ABC):
             interrupted = provenance_in(workspace.resumable_provenance(output.path, identity))
             self._take_up(output, interrupted or finished)
 
-        with scheduling.running_on(options):
-            self._check_cluster()
-            self._check_storable(output.format)
-            identity = self._with_plan(identity, output)
-            if not output.may_be_finished or (
-                options.strict and finished and is_cut_short(output.path)
-            ):
-                self._check_verdict("Nothing is written. To write it anyway, leave out --strict.")
+        with scheduling.running_on(self._options):
+            identity = self._prepare(output, identity, finished)
             image = self._result()
-            if not output.may_be_finished:  # then nothing is written
-                self._finishing.notice_if_off_map()
-            self._announce(image, output)
             describing = Describing(output.path, image) if lineage or output.member else None
-            with computing.using(threads=self._threads), watching_next_bar(on_tile):
-                is_written = write_raster(
-                    image,
-                    output.path,
-                    output.format,
-                    None,
-                    identity,
-                    overwrite=output.overwrite,
-                    resume=output.resume,
-                    progress=not options.quiet,
-                    glimpse=describing.glimpse if describing else None,
-                )
-            # Only now is an existing output known to be this run's.
-            self._check_verdict(f"{output.path} was there before --strict, and is kept.")
-            pictures = {}
-            with computing.using(threads=self._threads):
-                if describing and output.member:
-                    pictures = describing.add_pictures(output.member, is_written)
-                if describing and lineage:
-                    height = self._source.ground_height
-                    describing.add_item(output.format.name, lineage, height, output.member)
+            is_written = self._publish(image, output, identity, describing, on_tile)
+            pictures = self._describe(describing, output, lineage, is_written) if describing else {}
         if output.link:
             clear_beside_link(output.link)
-        seconds = time.monotonic() - started
-        if is_written:
-            self._report(f"Wrote {output.path} in {seconds:.1f} s.")
-        if self.quality["reasons"]:
-            self._report("\n".join(verdict_lines(self.quality)))
-        made = provenance_in(image.array.attrs.get(PROVENANCE))
-        return RunRecord(
+        record = RunRecord(
             output=output.path,
             is_written=is_written,
-            seconds=round(seconds, 2),
+            seconds=round(time.monotonic() - started, 2),
             date=self._date,
             quality=self.quality,
             alignment=self.alignment,
-            provenance=made if is_written else finished,
+            provenance=provenance_in(image.array.attrs.get(PROVENANCE)) if is_written else finished,
             pictures=pictures,
         )
+        self._conclude(record)
+        return record
