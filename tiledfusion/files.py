@@ -82,7 +82,7 @@ def write_through(file: BinaryIO, content: memoryview) -> None:
 
 
 def release_written(path: Path) -> None:
-    """Drop from the cache what has reached the disk, so that later writes reuse its pages."""
+    """`_release` the whole file, so that later writes reuse the pages that are on the disk."""
     with path.open("rb") as file:
         _release(file, 0, 0)  # a size of 0 stands for all
 

@@ -62,6 +62,10 @@ def contents(output):
     return {p.relative_to(output): p.read_bytes() for p in output.rglob("*") if p.is_file()}
 
 
+def as_on_a_worker(sink):
+    return pickle.loads(pickle.dumps(sink))
+
+
 def stop(*_):
     raise KeyboardInterrupt
 
@@ -215,7 +219,7 @@ def test_raw_parts_are_read_back_once(is_on_workers, clean, tmp_path, monkeypatc
 
     def watched_store(sink, *arguments):
         events.append("store")
-        store(pickle.loads(pickle.dumps(sink)) if is_on_workers else sink, *arguments)
+        store(as_on_a_worker(sink) if is_on_workers else sink, *arguments)
 
     monkeypatch.setattr(RawGeoTiff, "store", watched_store)
     monkeypatch.setattr(RawGeoTiff, "read", lambda *given: events.append("read") or read(*given))
@@ -240,8 +244,17 @@ def test_data_is_synced_before_it_is_named_and_the_name_after(name, tmp_path, mo
 
 
 @pytest.mark.skipif(not hasattr(os, "posix_fadvise"), reason="the system has no posix_fadvise")
-def test_each_raw_block_starts_for_the_disk_as_it_is_written(tmp_path, monkeypatch):
+def test_each_raw_part_starts_for_the_disk_as_it_is_written(tmp_path, monkeypatch):
     sent = []
+    monkeypatch.setattr(os, "posix_fadvise", lambda _, start, size, __: sent.append((start, size)))
+    write(tmp_path / "raw.tif")
+    assert sent == [(0, 0)] * PARTS  # the whole file, so that earlier parts leave the cache
+
+
+@pytest.mark.skipif(not hasattr(os, "posix_fadvise"), reason="the system has no posix_fadvise")
+def test_a_worker_sends_off_only_its_own_raw_blocks(tmp_path, monkeypatch):
+    sent, store = [], RawGeoTiff.store
+    monkeypatch.setattr(RawGeoTiff, "store", lambda sink, *part: store(as_on_a_worker(sink), *part))
     monkeypatch.setattr(os, "posix_fadvise", lambda _, start, size, __: sent.append((start, size)))
     with rasterio.open(write(tmp_path / "raw.tif")) as file:
         blocks = [
@@ -251,8 +264,7 @@ def test_each_raw_block_starts_for_the_disk_as_it_is_written(tmp_path, monkeypat
             )
             for (row, column), _ in file.block_windows()
         ]
-    everything = (0, 0)  # after each part, so that what has reached the disk leaves the cache
-    assert sorted(sent) == [everything] * PARTS + sorted(blocks)
+    assert sorted(sent) == sorted(blocks)
 
 
 @pytest.mark.skipif(not hasattr(os, "posix_fadvise"), reason="the system has no posix_fadvise")

@@ -87,9 +87,9 @@ class RawGeoTiff(Sink):
 
     def blocks(self, index: Index) -> Iterator[tuple[int, slice, slice]]:
         """A part's blocks: the offset of each from the file's end, and its place in the part."""
+        across, size, end = self._block_counts[1], self._block_bytes, self._data_bytes
         for (row, column), place in self.parts.blocks(index, self.encoding.block):
-            number = row * self._block_counts[1] + column
-            yield number * self._block_bytes - self._data_bytes, *place
+            yield (row * across + column) * size - end, *place
 
     def read(self, index: Index) -> Iterator[bytes]:
         with self._path.open("rb") as file:
@@ -106,7 +106,10 @@ class RawGeoTiff(Sink):
             for offset, rows, columns in self.blocks(index):
                 fill_block(unsigned, rows.start, columns.start, False, block)
                 file.seek(offset, 2)
-                write_through(file, block.data)
+                if self._checked is None:
+                    write_through(file, block.data)
+                else:
+                    file.write(block.data)  # `store` sends the whole part off at once
                 yield block.data
 
     def store(self, index: Index, pixels: NDArray) -> None:
