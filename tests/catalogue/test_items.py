@@ -264,6 +264,20 @@ def test_a_collection_covers_all_shards_and_no_replaced_output(order, tmp_path):
     assert [link["rel"] for link in checked(moved / "collection.json")["links"]] == ["root", "item"]
 
 
+def test_a_collection_follows_an_output_that_is_replaced_alone(order, image, tmp_path):
+    folder = tmp_path / "results"
+    batch(order, output=folder, stac=True, **QUICK)
+    (output,) = folder.glob("*.tif")
+    convert(image, output=output, stac=True, overwrite=True, quiet=True)
+    collection = pystac.Collection.from_file(folder / "collection.json")
+    (item,) = collection.get_items()
+    assert item_of(output)["collection"] == "results"
+    np.testing.assert_allclose(collection.extent.spatial.bboxes[0], item.bbox)
+    assert collection.extent.temporal.intervals == [[item.datetime] * 2]
+    tf.fuse(order, output=output, overwrite=True, **QUICK)
+    assert not (folder / "collection.json").exists()
+
+
 @pytest.mark.parametrize(
     "spans, expected",
     [

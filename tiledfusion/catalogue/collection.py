@@ -7,7 +7,14 @@ from tiledfusion.catalogue.item import FORMAT_VERSION, STAC_VERSION, Record
 from tiledfusion.errors import InputError
 from tiledfusion.files import naming_failures
 from tiledfusion.storage.overlapping import in_order
-from tiledfusion.writers.stac_files import ITEM_ENDING, ITEM_VERSION_KEY, href_of, our_record
+from tiledfusion.writers.stac_files import (
+    ITEM_ENDING,
+    ITEM_VERSION_KEY,
+    described_in,
+    href_of,
+    item_path,
+    our_record,
+)
 from tiledfusion.writers.workspace.store import Location, store_of
 
 _FILE_NAME = "collection.json"
@@ -34,6 +41,12 @@ def _link(relation: str, path: Location, media_type: str = "application/json") -
 def as_member(item: Record, folder: Location) -> Record:
     links = [_link(relation, folder / _FILE_NAME) for relation in ("collection", "parent")]
     return item | {"collection": _id_of(folder), "links": links}
+
+
+def is_member(output: Location) -> bool:
+    """Whether its item is in the collection of its folder."""
+    path = item_path(output)
+    return "collection" in (our_record(path) or {}) and described_in(path) == output.name
 
 
 def check_collection_is_free(folder: Location) -> None:

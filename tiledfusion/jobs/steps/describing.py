@@ -109,13 +109,10 @@ class Describing:
             return {"preview_error": describe_failure(failure)}
         return names
 
-    def add_item(
-        self, format_name: str, lineage: Lineage, height: float, member: BatchMember | None
-    ) -> None:
-        """`height` is the ground's, for RPCs."""
+    def add_item(self, format_name: str, lineage: Lineage, height: float, is_member: bool) -> None:
+        """`height` is the ground's, for RPCs. A member joins the collection of its folder."""
         output = self._output
-        # The item of an output that is linked to from a batch's folder lies elsewhere.
-        collection = member.folder if member and member.folder == output.parent else None
+        collection = output.parent if is_member else None
         path, preview = stac_files.item_path(output), stac_files.preview_path(output)
         try:
             item = stac_files.our_record(path) if self._is_current(preview) else None

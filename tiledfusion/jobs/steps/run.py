@@ -3,7 +3,8 @@
 import json
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ import xarray as xr
 
 from tiledfusion import console
 from tiledfusion.caching import cached_property
+from tiledfusion.catalogue.collection import is_member, update_collection
 from tiledfusion.catalogue.item import Lineage
 from tiledfusion.engine import cluster
 from tiledfusion.engine.progress import Watcher, watching_next_bar
@@ -85,6 +87,27 @@ class Output:
     def may_be_finished(self) -> bool:
         """If so it is either found complete or refused, and nothing is written."""
         return self.resume and not self.overwrite and is_taken(self.path)
+
+    @cached_property
+    def replaces_a_member(self) -> bool:
+        """Whether a lone run takes the place of an output in a batch's STAC collection."""
+        return not self.member and (self.overwrite or self.resume) and is_member(self.path)
+
+    @property
+    def is_in_collection(self) -> bool:
+        if self.member:  # the item of an output that the batch's folder links to lies elsewhere
+            return self.member.folder == self.path.parent
+        return self.replaces_a_member
+
+    @contextmanager
+    def keeping_collection_true(self) -> Iterator[None]:
+        """A batch updates its collection itself, once for all its scenes."""
+        is_listed = self.replaces_a_member  # asked before the earlier item is removed
+        try:
+            yield
+        finally:
+            if is_listed:
+                update_collection(self.path.parent, is_wanted=False)
 
     def earlier_provenance(self) -> dict[str, Any]:
         """Of the run that is to be resumed or is complete, even if it had other options."""
@@ -296,7 +319,7 @@ class Run(ABC):
             pictures = describing.add_pictures(output.member, is_new) if output.member else {}
             if lineage:
                 height = self._source.ground_height
-                describing.add_item(output.format.name, lineage, height, output.member)
+                describing.add_item(output.format.name, lineage, height, output.is_in_collection)
         return pictures
 
     def _conclude(self, record: RunRecord) -> None:
@@ -317,7 +340,7 @@ class Run(ABC):
             interrupted = provenance_in(workspace.resumable_provenance(output.path, identity))
             self._take_up(output, interrupted or finished)
 
-        with scheduling.running_on(self._options):
+        with scheduling.running_on(self._options), output.keeping_collection_true():
             identity = self._prepare(output, identity, finished)
             image = self._result()
             describing = Describing(output.path, image) if lineage or output.member else None
