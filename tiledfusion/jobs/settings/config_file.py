@@ -15,6 +15,7 @@ from tiledfusion.errors import InputError
 from tiledfusion.jobs.settings import arguments
 from tiledfusion.jobs.settings.options import DECLARATIONS, IMPLY_A_MAP
 from tiledfusion.jobs.settings.toml_values import option_value
+from tiledfusion.redaction import redacted
 
 Given = ParamSpec("Given")
 Returned = TypeVar("Returned")
@@ -39,6 +40,8 @@ def _normal(key: str) -> str:
 
 
 def _table_in(name: arguments.PathLike) -> dict[str, Any]:
+    if isinstance(name, str) and "://" in name:
+        raise InputError(f"The configuration {redacted(name)} must be a local file. Copy it here.")
     try:
         with arguments.path("config", name).open("rb") as file:
             content = file.read(_LARGEST + 1)
