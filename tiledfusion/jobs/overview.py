@@ -99,7 +99,8 @@ def _stretch_lines(output: dict[str, Any]) -> list[str]:
         return []
     curve = output[CURVE_KEY]
     limits = ":".join(f"{low:.6g},{high:.6g}" for low, high in curve["limits"])
-    lines = [f"stretch: black and white at {limits} counts, with the knee at {curve['knee']:g}"]
+    ends = f"black and white at {limits} {curve['units']}"
+    lines = [f"stretch: {ends}, with the knee at {curve['knee']:g}"]
     if "limits" not in output:
         lines.append("     to stretch another scene alike, give this one's picture to --limits")
     return lines

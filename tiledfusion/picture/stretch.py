@@ -102,9 +102,15 @@ def picture_bands(image: xr.DataArray, wanted: Sequence[str | int] | None = None
     )
 
 
-def surveyed_curve(counts: Raster) -> Curve | None:
+def surveyed_curve(image: Raster) -> Curve | None:
     """Survey an image of the picture's three bands, such as a scene's MS, and fit the curve."""
-    return computing.compute(_lazy_curve(counts, [0, 1, 2], [IDENTITY] * 3, "counts"))[0]
+    curve = _lazy_curve(image, [0, 1, 2], [IDENTITY] * 3, units_held(image.array))
+    return computing.compute(curve)[0]
+
+
+def units_held(image: xr.DataArray) -> str:
+    """What a curve for this image must be in."""
+    return _units_of(Radiometry.of_bands(image)[0])
 
 
 def stretched(

@@ -34,6 +34,7 @@ from tiledfusion.jobs.steps.verdict import (
 )
 from tiledfusion.mapping.alignment.measuring import Control, check_is_one
 from tiledfusion.methods import find_method
+from tiledfusion.picture.limits import in_units
 from tiledfusion.storage.address import Address, is_address
 from tiledfusion.writers.bucket_output import check_access
 from tiledfusion.writers.destination import target_of
@@ -167,6 +168,8 @@ def _check_shared_options(options: Options) -> None:
     """A mistake here would fail every scene."""
     find_method(options.method or DEFAULT_METHOD, options.param or {}, None)
     _ = Request.of((), options).saved_calibration
+    if options.limits:
+        in_units(options.limits, "counts")
     dems = options.dem if isinstance(options.dem, tuple) else (options.dem,)
     for name in (*dems, options.geoid):
         if not isinstance(name, str) or ":" in name or name.startswith("/vsi"):

@@ -159,9 +159,9 @@ def units(option: str, value: str) -> str:
 
 
 def limits(_option: str, value: Any) -> Any:
-    from tiledfusion.picture.limits import PendingCurve, given_curve, in_units
+    from tiledfusion.picture.limits import PendingCurve, given_curve
 
-    curve = in_units(given_curve(value), "counts")
+    curve = given_curve(value)
     return curve.computed() if isinstance(curve, PendingCurve) else curve
 
 

@@ -17,7 +17,8 @@ from tiledfusion.geometry.window import Window
 from tiledfusion.jobs.settings.options import Options
 from tiledfusion.jobs.steps.unfinished import Unfinished
 from tiledfusion.mapping.alignment.record import ALIGNMENT, MeasuredAlignment
-from tiledfusion.picture.stretch import stretched
+from tiledfusion.picture.limits import in_units
+from tiledfusion.picture.stretch import stretched, units_held
 from tiledfusion.picture.tone_curve import Curve
 from tiledfusion.radiometry.units import check_units, to_units
 from tiledfusion.scene.data_types import Storage
@@ -61,6 +62,7 @@ class Finishing:
         that is asked for."""
         self._options, self._image = options, Unfinished(source)
         self.alignment = alignment
+        self.limits = options.limits and in_units(options.limits, units_held(self._image.bands))
         self._source_grid = self._corrected(self._image.grid)
         self._outline: shapely.Geometry | None = None  # in the output's pixels
         self.map: MapPlan | None = None
@@ -179,8 +181,8 @@ class Finishing:
             record["units"] = self._options.physical_units
         if self._options.stretch:
             record["stretch"] = True
-        if self._options.limits:
-            record["limits"] = self._options.limits.record
+        if self.limits:
+            record["limits"] = self.limits.record
         return record
 
     @property

@@ -222,7 +222,7 @@ class Run(ABC):
         """A picture's. None also if the output exists, since then no tile is made."""
         if not self._options.stretch or (self._output and self._output.may_be_finished):
             return None
-        return self._options.limits or self._resumed_curve or surveyed_curve(self._surveyed())
+        return self._finishing.limits or self._resumed_curve or surveyed_curve(self._surveyed())
 
     @cached_property
     def _image(self) -> Description:
