@@ -83,6 +83,13 @@ def test_a_band_that_matches_poorly_leans_on_the_others():
         assert shifts_of(tf.calibrate(*pair(pan, ms)))[3] == pytest.approx([2, -3], abs=0.15)
 
 
+def test_two_bands_that_match_poorly_are_named_in_a_sentence():
+    pan, ms = counts(256)
+    ms[::2] = np.random.default_rng(0).integers(500, 900, ms[::2].shape)
+    with pytest.warns(tf.TiledFusionWarning, match="Bands 1 and 3 match the pan poorly, so their"):
+        tf.calibrate(*pair(pan, ms))
+
+
 @pytest.mark.parametrize("kind", ["flat", "noisy sea", "tiny"])
 def test_without_texture_the_metadata_is_used(kind):
     pan, ms = counts(16) if kind == "tiny" else scenes.flat((256, 256), (64, 64))

@@ -237,7 +237,11 @@ def _report_weak_bands(estimates: Sequence[Estimate], names: Sequence[str], know
             f"blur. Using {' and '.join(fallbacks)}."
         )
     elif weak:
+        *others, last = weak
+        subject = (
+            f"Bands {', '.join(others)} and {last} match" if others else f"Band {last} matches"
+        )
         notify(
-            f"Band {', '.join(weak)} matches the pan poorly, so its shift and blur are estimated "
-            "with the help of the other bands."
+            f"{subject} the pan poorly, so {'their' if others else 'its'} shift and blur are "
+            "estimated with the help of the other bands."
         )
