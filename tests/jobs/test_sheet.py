@@ -238,3 +238,13 @@ def test_a_close_up_is_not_scaled_and_far_pictures_wait(browser, tmp_path):
         row = scenes.read(tmp_path / "seen.png")[0, 50, 10:100].astype(int)
         assert set(np.abs(np.diff(row))) == {255}
         assert tab.locator(".close-up").last.evaluate("each => each.naturalWidth") == 0
+
+
+def test_a_date_from_the_products_id_is_the_same_everywhere(command, tmp_path):
+    order, folder = tmp_path / "undated", tmp_path / "dated"
+    products.dimap(order, *scenes.counts(64), ms_corner=(0, 0))
+    command("batch", order, "-o", folder, "--stac", "--method", "cubic")
+    (item,) = folder.glob("*.stac.json")
+    assert json.loads(item.read_text())["properties"]["datetime"] == "2024-03-01T10:45:12Z"
+    assert json.loads(command("info", order, "--json").out)["date"] == "2024-03-01T10:45:12Z"
+    assert "2024-03-01 10:45" in (folder / "index.html").read_text("utf-8")

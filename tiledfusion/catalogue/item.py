@@ -3,10 +3,8 @@
 import math
 import re
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from pathlib import PurePosixPath
 from typing import Any
 
 import pyproj
@@ -16,9 +14,9 @@ from tiledfusion.errors import InputError
 from tiledfusion.geometry.grid import Grid, matrix_of
 from tiledfusion.radiometry.lines import Radiometry
 from tiledfusion.readers.vendors.stac.assets import COMMON_NAMES
-from tiledfusion.redaction import redacted
 from tiledfusion.scene.labelling.acquisition import PICTURE_LEVEL, Facts, facts_of
-from tiledfusion.scene.raster import PRODUCT_ID, Raster
+from tiledfusion.scene.origin import product_id, time_taken
+from tiledfusion.scene.raster import Raster
 from tiledfusion.writers import stac_files
 from tiledfusion.writers.workspace.image import Description
 from tiledfusion.writers.workspace.store import Location
@@ -65,19 +63,11 @@ def _as_text(time: datetime) -> str:
     return f"{utc.replace(tzinfo=None).isoformat()}Z"
 
 
-def _id_of(source: Raster) -> str:
-    """The product's, or else the file's name. No folder, host or query is told."""
-    encoding = source.array.encoding
-    return encoding.get(PRODUCT_ID) or PurePosixPath(redacted(str(encoding.get("source", "")))).stem
-
-
 def _dates_of(source: Raster) -> list[datetime]:
     if dates := mapping.dates_of_map(source):
         return dates
-    stamp = re.search(r"_(\d{14})\d_", _id_of(source))
-    if stamp and facts_of(source.array).family == "DIMAP":  # whose ids hold the time, in UTC
-        with suppress(ValueError):
-            return [datetime.strptime(stamp[1], "%Y%m%d%H%M%S").replace(tzinfo=UTC)]
+    if time := time_taken(source.array):
+        return [time]
     raise InputError(
         f"A STAC item needs a date, and the {source.label} states none. Start from the vendor's "
         "product or from a STAC item of it, or leave --stac out."
@@ -96,7 +86,8 @@ class Lineage:
     def of(cls, sources: Sequence[Raster], dated: Sequence[Raster]) -> "Lineage":
         """`dated` are those of the sources that give the output its date."""
         times = [time for source in dated for time in _dates_of(source)]
-        return cls(list(dict.fromkeys(filter(None, map(_id_of, sources)))), min(times), max(times))
+        ids = (product_id(source.array) for source in sources)
+        return cls(list(dict.fromkeys(filter(None, ids))), min(times), max(times))
 
     @property
     def dates(self) -> Record:

@@ -6,6 +6,7 @@ from tiledfusion import mapping
 from tiledfusion.errors import InputError
 from tiledfusion.jobs.steps.finishing import Finishing
 from tiledfusion.scene.labelling.acquisition import facts_of
+from tiledfusion.scene.origin import time_taken
 from tiledfusion.scene.pair import Scene
 
 _ANGLES = ("sun_elevation", "sun_azimuth", "off_nadir", "incidence", "view_azimuth")
@@ -17,10 +18,10 @@ def facts(scene: Scene, finishing: Finishing) -> dict[str, Any]:
         outline = finishing.footprint()
     except InputError:  # nothing places the scene, which a fusion does not need
         outline = None
-    known = facts_of(scene.ms.array)
+    known, taken = facts_of(scene.ms.array), time_taken(scene.ms.array)
     return {
         "footprint": outline,
-        "date": known.time and known.time.strftime("%Y-%m-%dT%H:%M:%SZ"),
+        "date": taken and taken.strftime("%Y-%m-%dT%H:%M:%SZ"),
         "angles": {name: getattr(known, name) for name in _ANGLES},
     }
 

@@ -40,8 +40,8 @@ from tiledfusion.mapping.alignment.record import ALIGNMENT
 from tiledfusion.picture.stretch import surveyed_curve
 from tiledfusion.picture.tone_curve import Curve
 from tiledfusion.scene.fit import check_fit
-from tiledfusion.scene.labelling.acquisition import facts_of
 from tiledfusion.scene.labelling.bands import bands_of
+from tiledfusion.scene.origin import time_taken
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import CLOUD_PERCENT, PROVENANCE, Raster, provenance_in
 from tiledfusion.writers.destination import (
@@ -165,7 +165,7 @@ class Run(ABC):
 
     @property
     def _date(self) -> str | None:
-        taken = facts_of(self._source.bands).time
+        taken = time_taken(self._source.bands)
         return taken.isoformat() if taken else None
 
     @abstractmethod
