@@ -27,7 +27,7 @@ def test_an_address_holds_no_credentials():
 def test_a_missing_library_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "s3fs", None)
     monkeypatch.setenv("AWS_PROFILE", "not-yet-used")
-    with pytest.raises(tf.InputError, match=r"s3fs.*pip install \"\.\[cloud\]\""):
+    with pytest.raises(tf.InputError, match=r"s3fs.*pip install \"tiledfusion\[cloud\]\""):
         stores.file_system(Address("s3", "bucket"))
 
 

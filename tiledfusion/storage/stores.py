@@ -37,7 +37,7 @@ def _library(name: str, scheme: str) -> Any:
     except ImportError as error:
         raise InputError(
             f"{scheme}:// needs the package {name.partition('.')[0]}, here and on every worker: "
-            'run pip install ".[cloud]" in a clone of tiledfusion.'
+            'pip install "tiledfusion[cloud]".'
         ) from error
 
 
