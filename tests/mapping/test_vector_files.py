@@ -75,7 +75,7 @@ def test_degrees_without_a_crs(tmp_path):
     ("damage", "message"),
     [
         (lambda path: path.with_suffix(".prj").unlink(), "no CRS.*prj"),
-        (lambda path: path.with_suffix(".shx").unlink(), "cannot be read.*shx"),
+        (lambda path: path.with_suffix(".shx").unlink(), "lacks area.shx"),
         (lambda path: path.write_bytes(path.read_bytes()[:-40]), "cut short"),
         (lambda path: path.unlink(), "cannot be read: No such file"),
     ],
@@ -98,3 +98,12 @@ def test_a_shapefile_in_a_bucket(tmp_path, bucket):
     for part in tmp_path.iterdir():
         bucket.put(part.name, part.read_bytes())
     assert_is_the_triangle(bucket.url("area.shp"))
+
+
+def test_a_zipped_shapefile_without_its_index(tmp_path):
+    shapes = save(tmp_path / "area.shp")
+    shapes.with_suffix(".shx").unlink()
+    with zipfile.ZipFile(tmp_path / "area.zip", "w") as archive:
+        archive.write(shapes, shapes.name)
+    with pytest.raises(tf.InputError, match=r"lacks area\.shx\. A shapefile is several files"):
+        Area.of(None, tmp_path / "area.zip")

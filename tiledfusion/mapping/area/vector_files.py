@@ -49,6 +49,7 @@ def _datasets(path: Path, label: str) -> list[str]:
     if path.suffix.lower() not in _ARCHIVES:
         with path.open("rb") as file:
             _check_length(path.name, file.read(28), path.stat().st_size, label)
+        _check_index(path.name, [file.name for file in path.parent.iterdir()], label)
         return [str(path)]
     with zipfile.ZipFile(path) as archive:
         members = [
@@ -60,6 +61,7 @@ def _datasets(path: Path, label: str) -> list[str]:
         for name in members:
             content = archive.read(name)  # which also tests its checksum
             _check_length(name, content, len(content), label)
+            _check_index(name, archive.namelist(), label)
     if not members:
         raise InputError(f"{label} holds no shapefile, GeoPackage or KML file.")
     return [f"/vsizip/{{{path}}}/{name}" for name in members]
@@ -69,6 +71,15 @@ def _check_length(name: str, start: bytes, size: int, label: str) -> None:
     """GDAL reads the lost shapes of a cut shapefile as empty. Its header counts 16-bit words."""
     if _suffix(name) == ".shp" and size < 2 * int.from_bytes(start[24:28], "big"):
         raise InputError(f"{label} is cut short, or is no shapefile. Copy it again.")
+
+
+def _check_index(name: str, neighbours: list[str], label: str) -> None:
+    index = f"{name[: -len('.shp')]}.shx"
+    if _suffix(name) == ".shp" and index.lower() not in map(str.lower, neighbours):
+        raise InputError(
+            f"{label} lacks {index}. A shapefile is several files: keep its .shx and .prj beside "
+            "the .shp."
+        )
 
 
 def _collection(shapes: Any, crs: str | None, label: str) -> dict[str, Any]:
