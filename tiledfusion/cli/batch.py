@@ -15,7 +15,7 @@ from tiledfusion.jobs.settings import text_forms
     cls=Command,
     headings={"Output": "--output", "Scenes": "--dry-run --shard"},
     common=(
-        "--output --dry-run --format --bands --dem --aoi --units --stretch --shard --overwrite"
+        "--output --dry-run --config --format --dem --aoi --units --stretch --shard --overwrite"
     ),
     examples={
         "See which scenes are found": "tiledfusion batch orders/ -o fused/ --dry-run",

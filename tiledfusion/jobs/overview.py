@@ -58,6 +58,7 @@ def facts(
             "tiles": tuple(map(len, plan.tiles.under(finishing.region))),
             "workers": plan.workers,
             "memory": round(plan.memory),
+            "dem_files": _count_of_dem_files(finishing),
         },
         "output": {"shape": finishing.grid.shape, **finishing.record},
         ALIGNMENT: finishing.record.get(ALIGNMENT),
@@ -77,7 +78,12 @@ def _image_lines(role: str, image: dict[str, Any]) -> list[str]:
     ]
 
 
-def _map_lines(output: dict[str, Any]) -> list[str]:
+def _count_of_dem_files(finishing: Finishing) -> int:
+    terrain = finishing.map.terrain if finishing.map else None
+    return len(terrain.dem.raster.files) if terrain and terrain.dem else 0
+
+
+def _map_lines(output: dict[str, Any], dem_files: int) -> list[str]:
     if "map" not in output:
         return []
     (height, width), plan = output["shape"], output["map"]
@@ -89,6 +95,8 @@ def _map_lines(output: dict[str, Any]) -> list[str]:
     line = f"map: {height} rows × {width} columns, with pixels of {size}, in {name}"
     if terrain := plan.get("terrain"):
         ground = terrain["dem"] if "dem" in terrain else f"flat ground at {terrain['height']:.0f} m"
+        if dem_files > 1:
+            ground += f" and {dem_files - 1} more file{'s' * (dem_files > 2)},"
         level = "the ellipsoid" if terrain["geoid"] == "none" else f"the geoid {terrain['geoid']}"
         line += f", on {ground} above {level}"
     return [line, *alignment_lines(output.get(ALIGNMENT))]
@@ -108,7 +116,8 @@ def _stretch_lines(output: dict[str, Any]) -> list[str]:
 
 def _output_lines(finishing: Finishing, curve: Curve | None) -> list[str]:
     output = {"shape": finishing.grid.shape, **finishing.record}
-    return _map_lines(output) + _stretch_lines(output | {CURVE_KEY: curve.record} if curve else {})
+    stretch = _stretch_lines(output | {CURVE_KEY: curve.record} if curve else {})
+    return _map_lines(output, _count_of_dem_files(finishing)) + stretch
 
 
 def _tiles(counts: Sequence[int], side: int) -> str:
@@ -154,7 +163,7 @@ def summary(
         "",
         str(calibration),
         "",
-        *_map_lines(facts["output"]),
+        *_map_lines(facts["output"], facts["plan"]["dem_files"]),
         *_stretch_lines(facts["output"]),
         f"plan: {plan['method']} on {where}, in {tiles}, with a margin (halo) of {plan['halo']}",
         *written,

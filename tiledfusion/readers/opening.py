@@ -1,6 +1,7 @@
 """Opens files and vendors' products as lazy DataArrays."""
 
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,7 @@ from tiledfusion.storage.reading import Link
 
 _IMAGES = (".tif", ".tiff", ".jp2", ".ntf", ".vrt", ".zarr")
 _PACKED = (".zip", ".tar", ".tgz", ".gz", ".bz2", ".xz", ".7z", ".rar")
+_BATCH_REPORT = re.compile(r"batch(-\d+-of-\d+)?\.json")
 _NAME_ONE = "Give it alone, or name one of them. Any other file needs its option, such as --dem."
 
 
@@ -218,6 +220,10 @@ def _listed_in_file(member: Member) -> list[Listing]:
             f"{member} is an image, and not an order. Give the order's folder. For a batch of "
             "plain rasters, give a .txt or .csv file with a pan and its MS on each line."
         )
+    if member.basename.lower().endswith(".toml"):
+        raise InputError(f"{member} is no order. Give a file of options to --config.")
+    if not (is_metadata(member.basename) or is_stac_name(str(member))):
+        raise InputError(f"{member} is no order, nor its {metadata_names()} file.")
     return next(vendor for vendor in reversed(VENDORS) if vendor.claims(member)).list_file(member)
 
 
@@ -268,6 +274,11 @@ def _listings(name: str) -> list[Listing]:
         raise NoDelivery(
             f"{path} holds no delivery, only {len(archives)} archive{'s' * (len(archives) > 1)} "
             f"({names}). {'Give' if can_give else 'Unpack it, and give'} the one with the scene."
+        )
+    if any(_BATCH_REPORT.fullmatch(member.name) for member in members):
+        raise NoDelivery(
+            f"{path} holds the outputs of a batch, and no order. Give the orders as the input, and "
+            "the folder for the results to -o."
         )
     raise NoDelivery(
         f"{path} is no {product_names()} delivery: it has no {metadata_names()} file "

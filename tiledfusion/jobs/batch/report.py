@@ -72,9 +72,9 @@ class Report:
             lines.append(f"{scene.status:10}{seconds:>8}  {scene.name}")
             lines += [f"{'':20}{line}" for line in alignment_lines(scene.alignment)]
             if scene.error:
-                inputs = " ".join(scene.inputs)
-                cause = scene.error if inputs in scene.error else f"{inputs}: {scene.error}"
-                lines.append(f"{'':20}{cause}")
+                is_named = any(name in scene.error for name in scene.inputs)
+                where = "" if is_named else f"{' '.join(scene.inputs)}: "
+                lines.append(f"{'':20}{where}{scene.error}")
         counts = Counter(scene.status for scene in self.scenes)
         totals = ", ".join(f"{count} {status}" for status, count in counts.items())
         lines.append(f"{totals or 'No scene is in this shard'}.")

@@ -174,7 +174,8 @@ def _check_shared_options(options: Options) -> None:
     for name in (*dems, options.geoid):
         if not isinstance(name, str) or ":" in name or name.startswith("/vsi"):
             continue  # it is no plain path
-        if Path(name).suffix and not Path(name).exists():
+        is_word = name is options.geoid and not Path(name).suffix  # such as egm96
+        if not is_word and not Path(name).expanduser().exists():
             raise InputError(f"{name} does not exist.")
 
 

@@ -157,7 +157,7 @@ class Control:
             return None
         if not isinstance(align_to, xr.DataArray):
             align_to = _path("align_to", align_to, "a path or a DataArray")
-        raster, *later = Cube.of(align_to).rasters
+        raster, *later = Cube.of(align_to, "Fuse it first, and give its map to --align-to.").rasters
         if later:
             raise InputError("The reference has several dates. Give one of them.")
         label = redacted(str(raster.array.encoding.get("source", "array")))

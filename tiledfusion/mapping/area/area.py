@@ -31,6 +31,11 @@ _MOST_STEPS = 100_000  # round one polygon
 _MARGIN = 0.02  # of the image's extent
 _SLACK = 1e-3  # pixels
 _POLAR = 45  # degrees of latitude: nearer to a pole than to the equator
+_RASTER_SUFFIXES = (".tif", ".tiff", ".jp2", ".vrt", ".hgt")
+_WHAT_AOI_TAKES = (
+    "--aoi takes one file of polygons, such as a .shp or a .geojson. Heights go to --dem, and a "
+    "raster whose extent you want to --like."
+)
 
 
 def _polygonal(geometry: shapely.Geometry) -> shapely.Geometry:
@@ -86,6 +91,10 @@ def _in_degrees(rings: geojson.Rings, crs: pyproj.CRS, label: str) -> shapely.Ge
 
 
 def _read(name: Path | str, label: str) -> list[Any]:
+    if isinstance(name, Path) and name.is_dir():
+        raise InputError(f"{label} is a folder. {_WHAT_AOI_TAKES}")
+    if redacted(str(name)).lower().endswith(_RASTER_SUFFIXES):
+        raise InputError(f"{label} is a raster. {_WHAT_AOI_TAKES}")
     is_geojson = not vector_files.is_vector_file(name)
     return geojson.read(name) if is_geojson else vector_files.read(name, label)
 

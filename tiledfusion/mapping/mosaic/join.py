@@ -11,6 +11,7 @@ from tiledfusion.fusion.cubes import Cube, ImageOrPath
 from tiledfusion.geometry.grid import Grid
 from tiledfusion.mapping.mosaic.plan import MosaicPlan
 from tiledfusion.mapping.ortho.given_grid import GivenGrid, Like
+from tiledfusion.readers.opening import NoDelivery
 from tiledfusion.redaction import redacted
 from tiledfusion.scene.labelling.readable import with_readable_facts
 from tiledfusion.scene.raster import Raster
@@ -69,7 +70,14 @@ def open_maps(maps: Iterable[ImageOrPath]) -> list[Raster]:
 def _opened(number: int, image: ImageOrPath) -> Raster:
     is_path = isinstance(image, str | os.PathLike)
     label = f"map {redacted(str(image))}" if is_path else f"map number {number}"
-    raster, *later_dates = Cube.of(image, "Fuse it first, and give its map.").rasters
+    try:
+        raster, *later_dates = Cube.of(image, "Fuse it first, and give its map.").rasters
+    except NoDelivery as error:
+        folder = redacted(str(image)).rstrip("/")
+        raise InputError(
+            f"{folder} is no map. Name each map that it holds, the best first. In a shell, "
+            f"{folder}/*.tif names all those in a folder."
+        ) from error
     if later_dates:
         raise InputError(f"The {label} has several dates. Give each as a map: .isel(time=0).")
     grid = raster.grid

@@ -60,6 +60,7 @@ _LONGEST_NAME = 4096
 _MOST_WATCHED_ON_DISK, _MOST_WATCHED_REMOTE = 64, 9
 _SIDECARS_OF_VIEWERS = (".aux.xml", ".ovr")  # they may be written during a run
 _USUAL_JPEG_2000_REDUCTION = 32  # the standard's encoders make five levels
+_VECTOR_SUFFIXES = (".shp", ".geojson", ".gpkg", ".kml", ".kmz")
 
 
 @dataclass(frozen=True)
@@ -338,6 +339,10 @@ def _opened(path: str, label: str, drivers: tuple[str, ...] | None) -> Source:
         cause = cause_of(error, path)
         if cause.endswith("No such file or directory") and not address_in(path):
             raise InputError(f"Cannot read {label}: it does not exist.") from None
+        if label.lower().endswith(_VECTOR_SUFFIXES) and "not recognized" in cause:
+            raise InputError(
+                f"{label} holds shapes, and is no raster. To cut out their area, give it to --aoi."
+            ) from None
         advice = libgdal.advice_for(cause) if address_in(path) else None
         raise InputError(
             f"Cannot read {label}: {cause}. {advice or 'It is truncated, damaged or not an image.'}"
