@@ -7,10 +7,15 @@ import shlex
 import shutil
 import sys
 from contextlib import ExitStack
+from pathlib import Path
 
 import matplotlib
 import numpy as np
+import pyproj
 import pytest
+import rasterio
+import rioxarray
+import shapely
 from support import acquisitions, control, products, s3, scenes, views
 from support.forks import forked
 from support.scenes import ROOT
@@ -20,6 +25,11 @@ from tiledfusion import methods
 from tiledfusion.scene.raster import Raster
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+# Each has a test of its own, which checks its result.
+JOBS = {
+    name: ROOT / "docs" / "guides" / f"{name}.md"
+    for name in ("first-map", "change", "one-picture", "night")
+}
 
 
 def blocks(page):
@@ -70,27 +80,157 @@ def example(monkeypatch):
     return run
 
 
+@pytest.fixture
+def follow(folder, command, example):
+    """Runs a page's blocks, and returns the variables of its Python."""
+
+    def run(page):
+        text, namespace = page.read_text("utf-8"), {}
+        for name, content in re.findall(r"^```toml\n# (\S+)\n(.*?)^```", text, re.M | re.S):
+            (folder / name).write_text(content)
+        with ExitStack() as background:
+            for line in re.findall(r"^dask (.*) &$", text, re.M):  # wherever the page tells of it
+                background.enter_context(forked("dask", *shlex.split(line)))
+            for language, code in blocks(page):
+                if language == "python":
+                    exec(code, namespace)
+                    continue
+                for program, *words in map(shlex.split, code.splitlines()):
+                    if program != "dask":
+                        {"tiledfusion": command, "python": example}[program](*expanded(words))
+        return namespace
+
+    return run
+
+
+def expanded(words):
+    """As by a shell."""
+    return [
+        name for word in words for name in (sorted(Path().glob(word)) if "*" in word else [word])
+    ]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if blocks(page) and page not in JOBS.values()],
+    ids=lambda page: page.name,
 )
-def test_a_page_runs(page, folder, command, example, request):
+def test_a_page_runs(page, folder, follow, request):
     code = "".join(text for _, text in blocks(page))
     buckets = request.getfixturevalue("buckets") if "s3://" in code else {}
-    namespace = {}
-    with ExitStack() as background:
-        for language, text in blocks(page):
-            if language == "python":
-                exec(text, namespace)
-                continue
-            for program, *arguments in map(shlex.split, text.splitlines()):
-                if program == "dask" and arguments.pop() == "&":
-                    background.enter_context(forked("dask", *arguments))
-                else:
-                    {"tiledfusion": command, "python": example}[program](*arguments)
+    follow(page)
     stored = [bucket.url(key) for bucket in buckets.values() for key in bucket.keys()]  # noqa: SIM118
     for name in re.findall(r" -o (\S+)", code):
         assert (folder / name).exists() or any(f"{url}/".startswith(f"{name}/") for url in stored)
+
+
+def counts_of(ground):
+    return [np.rint(image).astype("uint16") for image in scenes.degrade(ground)]
+
+
+def reflectance_of(ground):
+    """By Airbus's formula, for `acquisitions.dimap`: the sun is 30° high, and 1.0167 AU away."""
+    terms = [products.GAINS[i] * acquisitions.IRRADIANCES[i] for i in ("B2", "B1", "B0", "B3")]
+    return np.pi * 1.0167**2 * ground / np.reshape(terms, (4, 1, 1)) / 0.5
+
+
+def on_grid_of(path, pixels):
+    """Of an image with the orders' RPCs."""
+    image = views.placed(pixels.astype("float32"), rpcs=scenes.rpcs())
+    return tf.orthorectify(image, dem="dem.tif", like=path)
+
+
+@pytest.mark.slow
+def test_the_first_map_is_the_sites_reflectance(folder, follow):
+    pyogrio = pytest.importorskip("pyogrio")
+    dem = rioxarray.open_rasterio("dem.tif")
+    (folder / "dem").mkdir()
+    dem[:, :, :20].rio.to_raster("dem/west.tif")
+    dem[:, :, 20:].rio.to_raster("dem/east.tif")
+    site = shapely.Polygon(json.loads((folder / "city.geojson").read_text())["coordinates"][0])
+    to_lambert = pyproj.Transformer.from_crs(4326, 2154, always_xy=True).transform
+    wkb = np.array([shapely.Polygon(zip(*to_lambert(*site.exterior.xy), strict=True)).wkb], object)
+    pyogrio.raw.write("site.shp", wkb, [], [], crs="EPSG:2154", geometry_type="Polygon")
+
+    follow(JOBS["first-map"])
+
+    with rasterio.open("site.tif") as file:
+        assert file.tags(ns="IMAGE_STRUCTURE")["LAYOUT"] == "COG"
+        found = file.read()
+    truth = on_grid_of("site.tif", reflectance_of(scenes.ground()))
+    is_wanted = shapely.contains_xy(site, *views.pixel_centres(truth)) & truth[0].notnull()
+    assert np.mean(np.isfinite(found[0]) != is_wanted) < 0.002
+    ratios = found / truth.to_numpy()
+    assert np.nanmedian(ratios, axis=(1, 2)) == pytest.approx(1, abs=0.01)
+    assert np.nanmedian(abs(ratios - 1)) < 0.03
+    item = json.loads((folder / "site.stac.json").read_text())
+    assert item["properties"]["datetime"].startswith("2024-07-05T10:45:12")
+    assert all((folder / asset["href"]).exists() for asset in item["assets"].values())
+
+
+@pytest.mark.slow
+def test_the_change_is_the_field_that_was_cut(folder, follow):
+    before = scenes.ground(272)
+    after = before.copy()
+    after[3, 100:160, 100:160] *= 0.5
+    acquisitions.dimap(folder / "march", counts_of(before[:, 8:264, 8:264]))
+    acquisitions.dimap(folder / "june", counts_of(after[:, :256, 12:268]))  # its RPCs are 5 m off
+
+    change = follow(JOBS["change"])["change"].to_numpy()
+
+    red, _, _, nir = np.stack([reflectance_of(before), reflectance_of(after)], axis=1)
+    true_change = np.diff((nir - red) / (nir + red), axis=0)[:, 8:264, 8:264]
+    truth = on_grid_of("march.tif", true_change)[0].to_numpy()
+    is_cut = truth < -0.1
+    assert is_cut.sum() > 3000
+    assert np.median(change[is_cut]) == pytest.approx(np.median(truth[is_cut]), abs=0.02)
+    assert np.nanpercentile(abs(change[abs(truth) < 0.001]), 90) < 0.02
+    assert scenes.largest_difference(scenes.read("change.tif")[0], change) == 0
+
+
+@pytest.mark.slow
+def test_the_picture_of_three_exposures_has_no_seam(folder, follow, command):
+    ground = scenes.ground(128, 288)
+    for name, left, exposure in (("a", 0, 1), ("b", 80, 0.7), ("c", 160, 0.85)):
+        strip = counts_of(ground[:, :, left : left + 128] * exposure)
+        for kind, pixels, ratio in zip(("P", "MS"), strip, (1, 4), strict=True):
+            rpcs = scenes.rpcs(ratio)
+            rpcs.samp_off -= left / ratio
+            products.dimap_image(folder / "strips" / name / kind, kind, pixels, rpcs=rpcs)
+    products.dimap(folder / "whole", *counts_of(ground))
+
+    follow(JOBS["one-picture"])
+
+    alike = ("--stretch", "--limits", "city.tif", "--like", "city.tif")
+    command("fuse", "whole", "-o", "whole.tif", "--dem", "dem.tif", *alike)
+    command("mosaic", *expanded(["maps/*.tif"]), "-o", "seamed.tif", "--no-balance", *alike)
+
+    def largest_step(path):
+        """Of a column's mean from the whole scene's, in grey levels."""
+        with rasterio.open(path) as file, rasterio.open("whole.tif") as whole:
+            errors = file.read([1, 2, 3], masked=True).astype(float) - whole.read(
+                [1, 2, 3], masked=True
+            )
+        return abs(errors.mean(axis=1)[errors.count(axis=1) > 64]).max()
+
+    assert largest_step("city.tif") < 3
+    assert largest_step("seamed.tif") > 30
+
+
+def test_the_night_ends_with_its_one_bad_scene(folder, buckets, follow):
+    pan, ms = scenes.counts()
+    acquisitions.dimap(folder / "siwa", (pan, ms[:, ::-1]))  # an MS of other ground
+    buckets["imagery"].upload(folder / "siwa", "orders/siwa")
+    buckets["imagery"].upload(folder / "order", "orders/luxor")
+
+    found = follow(JOBS["night"])
+
+    assert [scene["status"] for scene in found["scenes"]] == ["done"] * 3
+    (bad,) = found["bad"]
+    assert "siwa" in bad["name"]
+    sheet = (folder / "night" / "index.html").read_text("utf-8")
+    assert sheet.index("siwa") < sheet.index("cairo")
 
 
 def test_the_readme_links_to_every_page():

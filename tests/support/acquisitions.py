@@ -7,8 +7,8 @@ from support.scenes import counts
 IRRADIANCES = {"B0": 1915, "B1": 1831, "B2": 1594, "B3": 1060, "P": 1548}
 
 
-def dimap(folder, **options):
-    products.dimap(folder, *counts(), **options)
+def dimap(folder, pair=None, **options):
+    products.dimap(folder, *(pair or counts()), **options)
     places = "".join(
         tag(
             "Located_Geometric_Values",
