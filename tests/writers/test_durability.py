@@ -212,6 +212,26 @@ def test_a_raw_part_that_is_stored_wrongly_is_made_again(victim, clean, tmp_path
     assert finished[PARTS:] == [(1, 2)]
 
 
+@pytest.mark.parametrize("is_last", [False, True])
+def test_a_checked_raw_part_that_is_changed_later_is_made_again(
+    is_last, clean, tmp_path, monkeypatch
+):
+    store, stored = RawGeoTiff.store, []
+
+    def store_and_spoil_the_first(sink, index, pixels):
+        store(sink, index, pixels)
+        stored.append(index)
+        if len(stored) == (PARTS if is_last else 2):
+            path = sink.workspace.folder / "image.tif"
+            status, (offset, *_) = path.stat(), next(sink.blocks(stored[0]))
+            overwrite(path, status.st_size + offset, b"lost")
+            os.utime(path, (status.st_atime, status.st_mtime + 1))  # as if a second had passed
+
+    monkeypatch.setattr(RawGeoTiff, "store", store_and_spoil_the_first)
+    assert contents(write(tmp_path / "raw.tif")) == clean["raw.tif"]
+    assert stored[PARTS:] == stored[:1]
+
+
 @pytest.mark.parametrize("is_on_workers", [False, True])
 def test_raw_parts_are_read_back_once(is_on_workers, clean, tmp_path, monkeypatch):
     """A worker's at the end, since its machine may have crashed meanwhile; others at once."""

@@ -4,10 +4,11 @@ Only on a disk: an object in a bucket cannot be written in place, and is joined 
 """
 
 import math
+import threading
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,12 +25,46 @@ from tiledfusion.writers.workspace.workspace import checksum
 _PAGE = 1 << 16  # blocks start on one, so that no two machines write to the same cached page
 
 
+class _CheckedParts:
+    """The parts that were read back as they were stored, while nobody else has touched the file."""
+
+    def __init__(self) -> None:
+        self._checksums: dict[Index, bytes] = {}
+        self._lock = threading.Lock()
+        self._stamp: tuple | None = None  # of the file, after our last write
+        self._is_disturbed = False
+
+    @staticmethod
+    def _stamp_of(path: Path) -> tuple:
+        status = path.stat()
+        return status.st_ino, status.st_size, status.st_mtime_ns
+
+    def _look_at(self, path: Path) -> None:
+        self._is_disturbed |= self._stamp not in (None, self._stamp_of(path))
+
+    def write(self, path: Path, file: BinaryIO, content: memoryview) -> None:
+        with self._lock:  # or another thread's write would pass for a stranger's
+            self._look_at(path)
+            file.write(content)
+            file.flush()
+            self._stamp = self._stamp_of(path)
+
+    def add(self, index: Index, part_checksum: bytes) -> None:
+        self._checksums[index] = part_checksum
+
+    def holds(self, path: Path, index: Index, part_checksum: bytes) -> bool:
+        with self._lock:
+            self._look_at(path)
+        is_trusted = self._stamp is not None and not self._is_disturbed
+        return is_trusted and self._checksums.get(index) == part_checksum
+
+
 @dataclass(frozen=True, eq=False)
 class RawGeoTiff(Sink):
     encoding: Encoding
-    # The parts that were read back as they were stored, with `_state` then. None in a worker's
-    # copy: its machine may crash while the run goes on, so its parts are read back at the end.
-    _checked: dict[Index, tuple] | None = field(default_factory=dict, init=False, repr=False)
+    # None in a worker's copy: its machine may crash while the run goes on, so its parts are read
+    # back at the end.
+    _checked: _CheckedParts | None = field(default_factory=_CheckedParts, init=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_checked": None}
@@ -108,8 +143,8 @@ class RawGeoTiff(Sink):
                 file.seek(offset, 2)
                 if self._checked is None:
                     write_through(file, block.data)
-                else:
-                    file.write(block.data)  # `store` sends the whole part off at once
+                else:  # `store` sends the whole part off at once
+                    self._checked.write(self._path, file, block.data)
                 yield block.data
 
     def store(self, index: Index, pixels: NDArray) -> None:
@@ -125,20 +160,14 @@ class RawGeoTiff(Sink):
             return
         # Checked while it is still cached, a part need neither stay there nor come from the disk.
         with naming_failures(self._path):
-            state = self._state(written)
             if checksum(self.read(index)) == written:
-                self._checked[index] = state
+                self._checked.add(index, written)
             release_written(self._path)
-
-    def _state(self, part_checksum: bytes) -> tuple:
-        """What changes if the file is replaced or cut short, or the part is made anew."""
-        status = self._path.stat()
-        return status.st_ino, status.st_size, part_checksum
 
     def is_sound(self, index: Index) -> bool:
         if (recorded := self.workspace.read_part(index)) is None:
             return False
-        if self._checked and self._checked.get(index) == self._state(bytes(recorded)):
+        if self._checked and self._checked.holds(self._path, index, bytes(recorded)):
             return True
         return recorded == checksum(self.read(index))
 
