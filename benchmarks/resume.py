@@ -36,7 +36,8 @@ def _remove_output(setting: Setting) -> None:
 def _seconds_of_checks(setting: Setting, file_format: str, compress: str) -> list[float]:
     """In checksums, in reading parts back (with its checksums again), and in syncing.
 
-    They are timed from the inside, because whole runs vary by more than these take.
+    They are timed from the inside, because whole runs vary by more than these take. A raw part is
+    read back from the cache as it is stored, and of that only the checksum is counted.
     """
     summing, reading, syncing = Stopwatch(), Stopwatch(), Stopwatch()
     new_checksum = xxhash.xxh3_64
