@@ -100,7 +100,10 @@ def test_prepare_ratio():
 @pytest.mark.parametrize(("count", "limit"), [(1, 1), (3, 1.3), (6, 1.9)])
 def test_sweep(count, limit):
     view, stack = Geometry(SHAPE), (28, count, 44)
-    graph = Graph.of(planes.copy_of(ground(*SHAPE)[0]), None, 8, 2000)
+    pan = ground(*SHAPE)[0]
+    pan[14:] *= 0.02  # patches are alike here, so the runs list whole windows
+    graph = Graph.of(planes.copy_of(pan), None, 0.3, 2000)
+    assert 0.2 < np.mean(np.diff(graph.links[2][:-1]) == 48) < 0.8
     current, previous, source = noises(3, *stack)
     inverse = planes.copy_of(1 / (graph.degree[:, None] + noise(*stack, low=0.1)))
     sampling, steps = observation(view, 1).sampling, noises(count, 7, 11)

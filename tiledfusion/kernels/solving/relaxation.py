@@ -27,6 +27,7 @@ from tiledfusion.kernels.simd import (
     sqrt,
     store,
 )
+from tiledfusion.kernels.solving.smoothing import _neighbours as _row_of_window
 from tiledfusion.kernels.solving.weights import LINKS, SEARCH_RADIUS, UNIT, link_steps
 
 BLOCK_SHIFT = 4
@@ -134,9 +135,10 @@ def _forces_on_four(forces: Any, y: int, band: int, columns: Any) -> Any:
 def _spread_row(state: Any, limit: float, forces: Any, listed: Any, y: int, line: Plane) -> None:
     """Finish g = Bᵀδλ, whose horizontal half is given; then source += g and u += (ω/D)·g."""
     current, _, source, inverse, rates, error = state
-    (places, counts), block = listed, y >> BLOCK_SHIFT
+    (places, counts), block, (wide, starts, taps) = listed, y >> BLOCK_SHIFT, forces
     for band in range(current.shape[1]):
         count, xs = np.uint64(counts[block, band]), places[block, band]
+        to_come = starts[band, y] + taps.shape[2]  # the next row of `wide` to be needed
         for i in range(0, np.int64(count), 4):
             sums = _forces_on_four(forces, y, band, (xs[i], xs[i + 1], xs[i + 2], xs[i + 3]))
             for j in range(4):
@@ -145,6 +147,7 @@ def _spread_row(state: Any, limit: float, forces: Any, listed: Any, y: int, line
             at, force = _place(current, y, band, xs[i]), load(line, (i, 0))
             step = _momentum(load(rates, at), limit) * load(inverse, at) * force
             store(source, at, load(source, at) + force)
+            prefetch(wide, (to_come, band, xs[i]))
             store(current, at, load(current, at) + step)
             record_largest(error, _place(current, block, band, xs[i]), step * LEFT_OVER)
 
@@ -178,6 +181,60 @@ def _neighbours_of_four(links: Any, steps: Any, u: Plane, y: int, bands: Any, ru
 
 
 @helper
+def _six_weights(weights: Any, entry: int, below: int) -> Any:
+    """Six entries from `entry` on. Meanwhile those `below` entries further are fetched."""
+    for pair in range(3):  # two entries fill a cache line
+        prefetch(weights, (0, (entry + below + 2 * pair) * LANES))
+    at = entry * LANES
+    return (
+        load_shorts(weights, (0, at)),
+        load_shorts(weights, (0, at + LANES)),
+        load_shorts(weights, (0, at + 2 * LANES)),
+        load_shorts(weights, (0, at + 3 * LANES)),
+        load_shorts(weights, (0, at + 4 * LANES)),
+        load_shorts(weights, (0, at + 5 * LANES)),
+    )
+
+
+@helper
+def _own_row(w: Any, u: Plane, y: int, band: int, x: int) -> Any:
+    """W·u over the six links within row y."""
+    row, total = _row_of_window(u, y, band, x), splat(0)
+    for k in range(3):
+        total = fma(w[2 * k + 1], row[2 - k], fma(w[2 * k], row[4 + k], total))
+    return total
+
+
+@helper
+def _add_two_rows(total: Any, w: Any, u: Plane, y: int, dy: int, band: int, x: int) -> Any:
+    """`total` plus W·u over the fourteen links to rows y ± dy."""
+    below, above = _row_of_window(u, y + dy, band, x), _row_of_window(u, y - dy, band, x)
+    for k in range(7):
+        total = fma(w[2 * k + 1], above[6 - k], fma(w[2 * k], below[k], total))
+    return total
+
+
+@helper
+def _window_of_four(links: Any, u: Plane, y: int, bands: Any, run: int) -> Any:
+    """`_neighbours_of_four`, to the same last bit, for a run that lists all its links."""
+    weights, _, starts = links
+    first, below, x = starts[y, run], starts[y + 1, run] - starts[y, run], run * LANES
+    w = _six_weights(weights, first, below)
+    a, b = _own_row(w, u, y, bands[0], x), _own_row(w, u, y, bands[1], x)
+    c, d = _own_row(w, u, y, bands[2], x), _own_row(w, u, y, bands[3], x)
+    for dy in range(1, SEARCH_RADIUS + 1):
+        entry = first + 6 + 14 * (dy - 1)
+        prefetch(weights, (entry + below + 12, 0))
+        twelve = _six_weights(weights, entry, below) + _six_weights(weights, entry + 6, below)
+        last_two = load_shorts(weights, (entry + 12, 0)), load_shorts(weights, (entry + 13, 0))
+        a = _add_two_rows(a, twelve + last_two, u, y, dy, bands[0], x)
+        b = _add_two_rows(b, twelve + last_two, u, y, dy, bands[1], x)
+        c = _add_two_rows(c, twelve + last_two, u, y, dy, bands[2], x)
+        d = _add_two_rows(d, twelve + last_two, u, y, dy, bands[3], x)
+    return a * UNIT, b * UNIT, c * UNIT, d * UNIT
+
+
+@helper
 def _advance(state: Any, limit: float, y: int, band: int, x: int, neighbours: Any) -> None:
     """Relax 16 pixels into `previous`, and record their estimated error."""
     current, previous, source, inverse, rates, error = state
@@ -186,6 +243,7 @@ def _advance(state: Any, limit: float, y: int, band: int, x: int, neighbours: An
     momentum = _momentum(rate, limit)
     new = fma(momentum, (load(source, at) + neighbours) * load(inverse, at) - old, old)
     store(previous, at, new)
+    prefetch(previous, _place(current, y + 1, band, x))
     # How many such steps the slowest local mode still is from its limit; ρ/(1 − ρ) is 2t/(1 − t)².
     steps_left = rate * fma(momentum, -2, 4) / ((1 - rate) * (1 - rate) * momentum) + LEFT_OVER
     cell = _place(current, y >> BLOCK_SHIFT, band, x)
@@ -195,11 +253,10 @@ def _advance(state: Any, limit: float, y: int, band: int, x: int, neighbours: An
 @helper
 def _fetch(state: Any, y: int, x: int) -> None:
     """Start reading a run that is soon to be spread."""
-    current, previous, source, inverse, rates, _ = state
+    current, _, source, inverse, rates, _ = state
     for band in range(current.shape[1]):
         at = _place(current, y, band, x)
         prefetch(current, at)
-        prefetch(previous, at)
         prefetch(source, at)
         prefetch(inverse, at)
         prefetch(rates, at)
@@ -210,7 +267,7 @@ def _relax_row(
     links: Any, steps: Any, state: Any, limit: float, active: Mask, listed: Any, y: int
 ) -> None:
     """previous += ω·((source + W·current)/D − previous)."""
-    (places, counts), current = listed, state[0]
+    (places, counts), current, (_, kinds, starts) = listed, state[0], links
     block, count = np.uint64(y >> BLOCK_SHIFT), current.shape[1]
     ahead = min(y + SEARCH_RADIUS + 1, len(current) - 1)
     next_block = np.uint64(ahead >> BLOCK_SHIFT)
@@ -222,6 +279,9 @@ def _relax_row(
             continue
         x = places[block, count, i]
         run = np.uint64(x // LANES)
+        is_whole = starts[y, run + np.uint64(1)] - starts[y, run] == 2 * LINKS
+        prefetch(starts, (y + 2, run))
+        prefetch(kinds, (starts[y + 1, run],))
         for first in range(0, count, 4):
             stop = min(first + 4, count)
             active_bands = 0
@@ -230,7 +290,10 @@ def _relax_row(
             if active_bands > 1:
                 last = stop - 1
                 bands = (first, first + 1, min(first + 2, last), last)
-                sums = _neighbours_of_four(links, steps, current, y, bands, x // LANES)
+                if is_whole:
+                    sums = _window_of_four(links, current, y, bands, x // LANES)
+                else:
+                    sums = _neighbours_of_four(links, steps, current, y, bands, x // LANES)
                 for i_band in range(4):
                     band = first + i_band
                     if band < stop and active[np.uint64(band), block, run]:

@@ -6,6 +6,7 @@ Only W(p,q) = w(p,q) + w(q,p) enters the equations. A pixel's link 2k leads to
 On textured ground few of the 48 links weigh anything, so the result (weights, kinds, starts) lists
 only those that some pixel of a run of 16 has. The entries from starts[y, run] to starts[y, run + 1]
 are that run's: each is a link's number, and its 16 weights in UNITs.
+A run that has many links lists all 48.
 """
 
 from typing import Any
@@ -24,6 +25,7 @@ from tiledfusion.kernels.simd import (
     lowest_bit,
     maximum,
     minimum,
+    prefetch,
     splat,
     store,
     store_shorts,
@@ -36,6 +38,7 @@ _OFFSETS = [(dy, dx) for dy in _WINDOW for dx in _WINDOW if (dy, dx) > (0, 0)]
 DOWN = np.array([dy for dy, _ in _OFFSETS])
 RIGHT = np.array([dx for _, dx in _OFFSETS])
 LINKS = len(_OFFSETS)
+_MOST_LISTED = 24  # links; with all 48 in their places, each costs the solver about half as much
 
 RING = 4  # rows of distances kept: the current one and SEARCH_RADIUS before it
 PAIR_RING = 8  # rows of W kept: a row is whole SEARCH_RADIUS rows on, and needed as many again
@@ -142,14 +145,18 @@ def _list_row(
     ring_offsets(pairs, y, in_pairs)
     entry = starts[y, 0] = starts[y - 1, -1] if y else 0
     for run in range(starts.shape[1] - 1):
-        x, remaining = run * LANES, 0
+        x, remaining, count = run * LANES, 0, 0
         for link in range(2 * LINKS - 1, -1, -1):
-            remaining = 2 * remaining + any_above(load(pairs, (0, 0, x + in_pairs[link])), 0.5)
+            weighs = any_above(load(pairs, (0, 0, x + in_pairs[link])), 0.5)
+            remaining, count = 2 * remaining + weighs, count + weighs
+        if count > _MOST_LISTED:
+            remaining = (1 << 2 * LINKS) - 1
         total, squares = splat(0), splat(1e-10)
         while remaining:
             link, remaining = lowest_bit(remaining), remaining & (remaining - 1)
             weight = (load(pairs, (0, 0, x + in_pairs[link])) + 2.0**23) - 2.0**23
             store_shorts(weights, (entry, 0), weight)
+            prefetch(weights, (entry + 4 * LINKS, 0))
             kinds[np.uint64(entry)] = link
             total, squares, entry = total + weight, fma(weight, weight, squares), entry + 1
         starts[y, run + 1] = entry
