@@ -21,7 +21,7 @@ from tiledfusion.kernels.solving import level_lines, multipliers, prior, relaxat
 from tiledfusion.kernels.windows import window_sums
 from tiledfusion.solvers import colour as colour_solver
 from tiledfusion.solvers import operators
-from tiledfusion.solvers.data_term import DataTerm, Observation, working_space
+from tiledfusion.solvers.data_term import DataTerm, Observation, WorkingSpace
 from tiledfusion.solvers.forces import Forces
 from tiledfusion.solvers.graph import Graph
 
@@ -157,20 +157,25 @@ def test_blocks_rest_away_from_the_unsettled_ones(reach):
     assert_array_equal(active, near(unsettled))
 
 
-@pytest.mark.parametrize("share", [1, 0.9])
-def test_multipliers_nearly_solve_their_system_where_they_act_on_active_blocks(share):
+@pytest.mark.parametrize(("share", "sigma"), [(1, 2), (0.9, 2), (0.9, 1), (0.95, 4)])
+def test_multipliers_nearly_solve_their_system_where_they_act_on_active_blocks(share, sigma):
     shape, random = (128, 344), np.random.default_rng(0)
-    view, inverse = Geometry(shape, sigma=2), planes.copy_of(np.full(shape, 0.1))
+    view, inverse = Geometry(shape, sigma=sigma), planes.copy_of(np.full(shape, 0.1))
     active, measured = random.random((8, 22)) < share, random.random((32, 86)) < share
     seen = replace(observation(view, 800), measured=measured)
     current, wide = noise(*shape), planes.zeros((32, 344))
-    term = DataTerm(seen, inverse, wide, working_space([seen]))
+    working = WorkingSpace.of([seen])
+    diverged = DataTerm(
+        replace(seen, measured=None), inverse, planes.zeros(wide.shape), working, slot=1
+    )
+    diverged.update(planes.copy_of(current * np.nan), np.ones_like(active), 1)
+    term = DataTerm(seen, inverse, wide, working)
     term.update(current, active, 1)
     step = term._cells[:, multipliers.MULTIPLIER]
 
     resting = ~active.repeat(16, axis=0).repeat(16, axis=1)[:, :344]
     rows, columns = (
-        np.abs(np.arange(size) - centres[:, None]) <= 2.9 * 2 + 0.5
+        np.abs(np.arange(size) - centres[:, None]) <= 2.9 * sigma + 0.5
         for size, centres in zip(shape, view.centres, strict=True)
     )
     live = measured & ~(rows @ resting @ columns.T)

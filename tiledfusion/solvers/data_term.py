@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,7 +42,8 @@ class _Gram:
     """A·Aᵀ along one axis, without its negligible diagonals."""
 
     taps: Taps
-    diagonals: Plane
+    in_groups: NDArray  # its weights, with zeros to fill the kernel's last group
+    diagonals: Plane  # in whole groups too
     floor: float  # its smallest eigenvalue, relative to its row sums
 
 
@@ -67,7 +69,11 @@ def gram_of(taps: Taps) -> _Gram:
     # At a mirrored border two samples can nearly coincide, and are then hard to tell apart.
     at_ends = [_smallest_eigenvalue(diagonals, end) for end in (outputs[:_END], outputs[-_END:])]
     floor = max(min(at_nyquist, *at_ends), 0)
-    return _Gram(banded, planes.copy_of(diagonals), floor)
+    group = multipliers.TAPS_AT_ONCE
+    in_groups = np.pad(banded.weights, ((0, 0), (0, -banded.weights.shape[1] % group)))
+    spare = -len(diagonals) % group
+    centred = np.pad(diagonals, ((spare - spare // 2, spare // 2), (0, 0)))
+    return _Gram(banded, in_groups, planes.copy_of(centred), floor)
 
 
 def _broad_share(observation: Observation) -> float:
@@ -84,21 +90,34 @@ def _blocks_near(axis: Axis, distance: float) -> NDArray:
     return np.clip(ends, 0, axis.pan_size - 1).astype(np.int64) // BLOCK
 
 
-def working_space(observations: Sequence[Observation]) -> Plane:
-    """Scratch memory that is large enough for the update of any of these terms."""
-    height, width = np.max([each.sampling.shape for each in observations], axis=0).tolist()
-    return planes.scratch("multipliers", (height, multipliers.WORKING_LAYERS, width))
+class WorkingSpace(NamedTuple):
+    """Scratch memory that the updates of several terms share."""
+
+    layers: Plane
+    used: Mask  # the runs that are not 0
+
+    @classmethod
+    def of(cls, observations: Sequence[Observation]) -> "WorkingSpace":
+        height, width = np.max([each.sampling.shape for each in observations], axis=0).tolist()
+        height += multipliers.TAPS_AT_ONCE  # the zeros that fill a group of taps read these rows
+        layers = planes.zeroed_scratch("multipliers", (height, multipliers.WORKING_LAYERS, width))
+        return cls(layers, np.zeros((height, planes.vectors_in(width)), bool))
 
 
 class DataTerm:
     """One band's multipliers and their update; `solvers/sweeps.py` gives the equations."""
 
     def __init__(
-        self, observation: Observation, inverse: Plane, wide: Plane, working: Plane, slot: int = 0
+        self,
+        observation: Observation,
+        inverse: Plane,
+        wide: Plane,
+        working: WorkingSpace,
+        slot: int = 0,
     ) -> None:
         """`inverse` is 1/D. `wide`, of MS rows by pan columns, receives each update's result.
 
-        Terms that live at the same time can share their `working_space`, but need different
+        Terms that live at the same time can share their `working` space, but need different
         `slot`s of the thread's memory.
         """
         self.observation = observation
@@ -144,16 +163,16 @@ class DataTerm:
             self._sampled,
             wanted,
             down.taps.starts,
-            down.taps.weights,
+            down.in_groups,
             across.diagonals,
             1 / self.observation.weight,
             0.8 * down.floor * across.floor,
             limit,
             self._lines,
-            self._working,
+            *self._working,
         )
         # Also where the last update wrote: δλ is 0 there now, so this clears it.
-        step = self._working[: len(cells), multipliers.STEP, : cells.shape[2]]
+        step = self._working.layers[: len(cells), multipliers.STEP, : cells.shape[2]]
         written = wanted_wide | self._dirty
         filter_across(step, *sampling.columns.transposed.by_vector, written, 0, self._wide)
         self._dirty = wanted_wide

@@ -23,7 +23,7 @@ from tiledfusion.kernels.planes import Plane
 from tiledfusion.kernels.solving import relaxation
 from tiledfusion.kernels.solving.relaxation import BLOCK
 from tiledfusion.solvers.conjugate import conjugate_gradients
-from tiledfusion.solvers.data_term import DataTerm, Observation, working_space
+from tiledfusion.solvers.data_term import DataTerm, Observation, WorkingSpace
 from tiledfusion.solvers.forces import Forces
 from tiledfusion.solvers.graph import Graph
 
@@ -84,7 +84,7 @@ def solve(
     state = State.scratch((height, count, width))
     observations = [prepare(band, state.band(band)) for band in range(count)]
     forces = Forces.zeros([observation.sampling for observation in observations])
-    working = working_space(observations)
+    working = WorkingSpace.of(observations)
     terms = [
         DataTerm(observation, state.inverse[:, band], forces.wide[:, band], working, band)
         for band, observation in enumerate(observations)

@@ -15,6 +15,7 @@ from tiledfusion.kernels.simd import (
     load_one,
     maximum,
     minimum,
+    prefetch,
     splat,
     sqrt,
     store,
@@ -31,6 +32,8 @@ _MOST_STEPS = 60
 # bound comes from the tile's most mobile pixels, and later sweeps finish the few modes below it.
 _SHORTFALL, _ILL_CONDITIONED = 8, 0.05
 _ROWS_AT_ONCE = 8  # of one iteration, so that the vertical filter reads from the nearest cache
+_AHEAD = 3  # rows: how early a band's layers are fetched
+TAPS_AT_ONCE = 9  # BBᵀ comes in such groups; one holds a blur of up to 0.85 MS pixels
 _RANGES = types.int64[:, ::1]
 
 
@@ -84,6 +87,8 @@ def find_live(
         for run in range(wanted.shape[1]):
             wanted[y, run], x = False, run * LANES
             if any_above(load(line, (0, x)), 0):
+                prefetch(cells, (y + _AHEAD, MEASURED, x))
+                prefetch(cells, (y + _AHEAD, LIVE, x))
                 live = load(line, (0, x)) * load(cells, (y, MEASURED, x))
                 store(cells, (y, LIVE, x), live)
                 wanted[y, run] = any_above(live, 0)
@@ -93,7 +98,7 @@ def find_live(
 def _list_runs(wanted: Mask, y: int, margin: int, places: Any) -> None:
     """List the columns where runs start that are within `margin` (0 or 1) of a wanted one.
 
-    `places[y, 0]` gets their number. The last is repeated, so that they can be taken in fours.
+    `places[y, 0]` gets their number.
     """
     last, count = wanted.shape[1] - 1, 0
     for run in range(last + 1):
@@ -101,40 +106,43 @@ def _list_runs(wanted: Mask, y: int, margin: int, places: Any) -> None:
             count += 1
             places[y, count] = run * LANES
     places[y, 0] = count
-    for spare in range(1, 4):
-        places[y, count + spare] = places[y, count]
+
+
+@helper
+def _three(taps: Any, y: int, first: int) -> Any:
+    return (
+        load_one(taps, (y, first)),
+        load_one(taps, (y, first + 1)),
+        load_one(taps, (y, first + 2)),
+    )
 
 
 @helper
 def _gram_row(gram: Any, places: Any, working: Plane, layer: int, y: int, lines: Plane) -> None:
-    """lines[1] = row y of BBᵀ·layer, on the wanted runs. The layer is 0 away from them."""
+    """lines[1] = row y of BBᵀ·layer, on the wanted runs. The layer is 0 away from them.
+
+    The innermost loops have a constant length, so they are unrolled, and the runs overlap in time.
+    """
     (starts, taps, diagonals), (wanted, near) = gram, places
-    start, reach = starts[y], diagonals.shape[0] // 2
-    for i in range(1, near[y, 0] + 1, 4):
-        p, q, r, s = near[y, i], near[y, i + 1], near[y, i + 2], near[y, i + 3]
-        a = b = c = d = splat(0)
-        for tap in range(taps.shape[1]):
-            weight, row = load_one(taps, (y, tap)), start + tap
-            a = fma(weight, load(working, (row, layer, p)), a)
-            b = fma(weight, load(working, (row, layer, q)), b)
-            c = fma(weight, load(working, (row, layer, r)), c)
-            d = fma(weight, load(working, (row, layer, s)), d)
-        _store_four(lines, 0, (p, q, r, s), (a, b, c, d))
-    for i in range(1, wanted[y, 0] + 1, 4):
-        p, q, r, s = wanted[y, i], wanted[y, i + 1], wanted[y, i + 2], wanted[y, i + 3]
-        a = b = c = d = splat(0)
-        for lag in range(diagonals.shape[0]):
-            a = fma(load(diagonals, (lag, p)), load(lines, (0, p + lag - reach)), a)
-            b = fma(load(diagonals, (lag, q)), load(lines, (0, q + lag - reach)), b)
-            c = fma(load(diagonals, (lag, r)), load(lines, (0, r + lag - reach)), c)
-            d = fma(load(diagonals, (lag, s)), load(lines, (0, s + lag - reach)), d)
-        _store_four(lines, 1, (p, q, r, s), (a, b, c, d))
-
-
-@helper
-def _store_four(lines: Plane, line: int, columns: Any, values: Any) -> None:
-    for i in range(4):
-        store(lines, (line, columns[i]), values[i])
+    row, reach = np.uint64(y), len(diagonals) // 2
+    start, stride = starts[row], working.strides[0] >> 2
+    for first in range(0, taps.shape[1], TAPS_AT_ONCE):
+        w = _three(taps, y, first) + _three(taps, y, first + 3) + _three(taps, y, first + 6)
+        top = (start + first) * stride
+        for i in range(np.uint64(near[row, 0])):
+            x = near[row, i + np.uint64(1)]
+            total = load(lines, (0, x)) if first else splat(0)
+            for tap in range(TAPS_AT_ONCE):
+                total = fma(w[tap], load(working, (0, layer, top + tap * stride + x)), total)
+            store(lines, (0, x), total)
+    for first in range(0, len(diagonals), TAPS_AT_ONCE):
+        for i in range(np.uint64(wanted[row, 0])):
+            x = wanted[row, i + np.uint64(1)]
+            total = load(lines, (1, x)) if first else splat(0)
+            for tap in range(TAPS_AT_ONCE):
+                values = load(lines, (0, x + first - reach + tap))
+                total = fma(load(diagonals, (first + tap, x)), values, total)
+            store(lines, (1, x), total)
 
 
 @helper
@@ -152,7 +160,7 @@ def _chebyshev(lowest: float, coefficients: Any) -> None:
         )
 
 
-@kernel(STACK, PLANE, FLAGS, INDICES, TABLE, PLANE, *[types.float32] * 3, PLANE, STACK)
+@kernel(STACK, PLANE, FLAGS, INDICES, TABLE, PLANE, *[types.float32] * 3, PLANE, STACK, FLAGS)
 def update_multipliers(
     cells: Plane,
     sampled: Plane,
@@ -165,21 +173,26 @@ def update_multipliers(
     limit: float,
     lines: Plane,
     working: Plane,
+    used: Mask,
 ) -> None:
     """Solve roughly for δλ on the live pixels, and add it to the multipliers.
 
     `sampled` is Bu, `slack` is 1/κ, and `floor` bounds the spectrum of BBᵀ from below, relative
     to its row sums. The method is Chebyshev iteration scaled by the row sums. `lines` (two rows)
-    and `working` are working space, which may be larger than `cells`.
+    and `working` are working space, which may be larger than `cells`. `working` must be 0 but
+    for the runs flagged `used`; the flags are kept up to date.
     """
     height, runs = wanted.shape
     gram = (row_starts, row_taps, column_diagonals)
-    listed, near = np.empty((height, runs + 4), np.int64), np.empty((height, runs + 4), np.int64)
+    listed, near = np.empty((height, runs + 1), np.int64), np.empty((height, runs + 1), np.int64)
     places = (listed, near)
-    for y in range(len(working)):
-        for layer in (STEP, _WEIGHTED, _NEXT_WEIGHTED):
-            for x in range(0, working.shape[2], LANES):
-                store(working, (y, layer, x), splat(0))
+    for y in range(len(used)):
+        for run in range(used.shape[1]):
+            is_wanted = y < height and run < runs and wanted[y, run]
+            if used[y, run] and not is_wanted:
+                for layer in (STEP, _WEIGHTED, _NEXT_WEIGHTED):
+                    store(working, (y, layer, run * LANES), splat(0))
+            used[y, run] = is_wanted
     for y in range(height):
         _list_runs(wanted, y, 0, listed)
         _list_runs(wanted, y, 1, near)
@@ -189,6 +202,9 @@ def update_multipliers(
             gain = sqrt(mobility * load(cells, (y, MEAN_INVERSE, x))) * load(cells, (y, LIVE, x))
             store(working, (y, _GAIN, x), gain)
             store(working, (y, _WEIGHTED, x), gain)
+            store(working, (y, _NEXT_WEIGHTED, x), splat(0))  # another band may have left NaN
+            for layer in (MEAN_INVERSE, MEAN_MOMENTUM):
+                prefetch(cells, (y + _AHEAD, layer, x))
 
     largest = splat(slack)
     for y in range(height):
@@ -197,10 +213,11 @@ def update_multipliers(
             x = listed[y, i]
             total = fma(load(working, (y, _GAIN, x)), load(lines, (1, x)), slack)
             largest = maximum(largest, total)
+            prefetch(cells, (y + _AHEAD, TARGET, x))
+            prefetch(cells, (y + _AHEAD, MULTIPLIER, x))
             misfit = load(cells, (y, TARGET, x)) - load(sampled, (y, x))
             store(working, (y, _SCALE, x), load(cells, (y, LIVE, x)) / total)
             store(working, (y, _RESIDUAL, x), misfit - load(cells, (y, MULTIPLIER, x)) * slack)
-            store(working, (y, _DIRECTION, x), splat(0))
 
     lowest = min(slack / lane_max(largest) + floor, 0.9)
     lowest = max(lowest, min(_SHORTFALL * lowest, _ILL_CONDITIONED))
@@ -221,13 +238,13 @@ def update_multipliers(
                     _gram_row(gram, places, working, old, y, lines)
                 for i in range(1, listed[y, 0] + 1):
                     x = listed[y, i]
-                    gain, step = load(working, (y, _GAIN, x)), load(working, (y, STEP, x))
-                    residual = load(working, (y, _RESIDUAL, x))
+                    gain, scale = load(working, (y, _GAIN, x)), load(working, (y, _SCALE, x))
+                    residual, step, direction = load(working, (y, _RESIDUAL, x)), splat(0), splat(0)
                     if iteration:
+                        step = load(working, (y, STEP, x))
                         residual -= fma(gain, load(lines, (1, x)), step * slack)
-                    scaled = residual * load(working, (y, _SCALE, x))
-                    direction = load(working, (y, _DIRECTION, x)) * direction_share
-                    direction = fma(scaled, residual_share, direction)
+                        direction = load(working, (y, _DIRECTION, x)) * direction_share
+                    direction = fma(residual * scale, residual_share, direction)
                     step += direction
                     store(working, (y, _DIRECTION, x), direction)
                     store(working, (y, STEP, x), step)
