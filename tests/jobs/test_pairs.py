@@ -286,5 +286,10 @@ def test_a_mosaic_of_reflectances_is_stretched_as_they_are(make, plain):
         assert not make(f"{words} --stretch --limits {picture}", status=2).exists()
 
 
+@pytest.mark.parametrize("verb", ["convert", "mosaic"])
+def test_a_picture_is_not_stretched_again(make, verb):
+    assert_alike(make(f"{verb} look.tif --stretch"), "look.tif")
+
+
 def test_a_configuration_in_a_bucket_is_not_called_missing(refusal, files):
     assert "must be a local file" in refusal(*files, "--config", "s3://bucket/job.toml")

@@ -22,6 +22,7 @@ from tiledfusion.jobs.steps.band_choice import chosen_bands
 from tiledfusion.jobs.steps.finishing import stored
 from tiledfusion.jobs.steps.record import RunRecord, recording_notices
 from tiledfusion.jobs.steps.run import Output, Run
+from tiledfusion.jobs.steps.stretching import without_second_stretch
 from tiledfusion.jobs.steps.verdict import (
     Quality,
     quality_in,
@@ -31,7 +32,6 @@ from tiledfusion.radiometry.lines import Radiometry
 from tiledfusion.radiometry.units import to_units
 from tiledfusion.readers.opening import open_lone_image
 from tiledfusion.scene.data_types import Storage
-from tiledfusion.scene.labelling.acquisition import PICTURE_LEVEL, facts_of
 from tiledfusion.scene.labelling.naming import with_band_names
 from tiledfusion.scene.raster import PROVENANCE, SOURCE_FILES, Raster, provenance_in
 from tiledfusion.writers.workspace.identity import Identity
@@ -64,10 +64,7 @@ def convert(*inputs: PathLike, output: PathLike, **keywords: Any) -> RunRecord:
     image = replace(image, array=with_band_names(image.array, options.band_names, "image"))
     if _wants_pan(options) and len(image.data) == 1:  # whatever its vendor calls it
         options = replace(options, bands=None)
-    is_picture = facts_of(image.array).level == PICTURE_LEVEL
-    if options.stretch and is_picture and not options.limits:
-        notify(f"{name} is a picture already, so it is not stretched again.")
-        options = replace(options, stretch=False)
+    options = without_second_stretch(options, [image], name)
     # The limits of a picture are in counts.
     if options.stretch or keywords.get("units") == "counts":
         image = _in_counts(image)

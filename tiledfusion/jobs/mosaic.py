@@ -15,6 +15,7 @@ from tiledfusion.jobs.settings.options import Options
 from tiledfusion.jobs.steps.band_choice import chosen_bands
 from tiledfusion.jobs.steps.record import RunRecord, recording_notices
 from tiledfusion.jobs.steps.run import Output, Run
+from tiledfusion.jobs.steps.stretching import without_second_stretch
 from tiledfusion.jobs.steps.verdict import (
     Quality,
     quality_in,
@@ -38,6 +39,7 @@ def mosaic(
     rasters = _named(open_maps(maps), options.band_names)
     if options.nodata is not None:
         rasters = [replace(raster, nodata=options.nodata) for raster in rasters]
+    options = without_second_stretch(options, rasters, "Each map")
     plan = MosaicPlan.of(rasters, options.like, feather, chosen_bands(rasters[0].array, options))
     # The plan is on the grid of --like already, so the finishing has no map to make.
     return MosaicRun(plan, balance, replace(options, like=None), destination).write()
