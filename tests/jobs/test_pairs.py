@@ -291,5 +291,18 @@ def test_a_picture_is_not_stretched_again(make, verb):
     assert_alike(make(f"{verb} look.tif --stretch"), "look.tif")
 
 
+def test_an_item_names_the_product_behind_earlier_outputs(make):
+    converted = make("convert fused.tif --dem dem.tif --stac", "out.zarr")
+    joined = make(f"mosaic {converted} map.tif --stac")
+    of_order, *others = (
+        json.loads(output.with_suffix(".stac.json").read_text())["properties"][
+            "tiledfusion:sources"
+        ]
+        for output in (make(f"{ORDER} --stac"), converted, joined)
+    )
+    assert all("502541638020" in name for name in of_order)
+    assert others == [of_order] * 2
+
+
 def test_a_configuration_in_a_bucket_is_not_called_missing(refusal, files):
     assert "must be a local file" in refusal(*files, "--config", "s3://bucket/job.toml")

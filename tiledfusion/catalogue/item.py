@@ -15,7 +15,7 @@ from tiledfusion.geometry.grid import Grid, matrix_of
 from tiledfusion.radiometry.lines import Radiometry
 from tiledfusion.readers.vendors.stac.assets import COMMON_NAMES
 from tiledfusion.scene.labelling.acquisition import PICTURE_LEVEL, Facts, facts_of
-from tiledfusion.scene.origin import product_id, time_taken
+from tiledfusion.scene.origin import products_behind, time_taken
 from tiledfusion.scene.raster import Raster
 from tiledfusion.writers import stac_files
 from tiledfusion.writers.workspace.image import Description
@@ -86,8 +86,8 @@ class Lineage:
     def of(cls, sources: Sequence[Raster], dated: Sequence[Raster]) -> "Lineage":
         """`dated` are those of the sources that give the output its date."""
         times = [time for source in dated for time in _dates_of(source)]
-        ids = (product_id(source.array) for source in sources)
-        return cls(list(dict.fromkeys(filter(None, ids))), min(times), max(times))
+        ids = products_behind((source.array for source in sources), or_files=True)
+        return cls(ids, min(times), max(times))
 
     @property
     def dates(self) -> Record:

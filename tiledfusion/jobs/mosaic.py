@@ -1,5 +1,6 @@
 """The command `mosaic`: from maps to a published output."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -67,8 +68,12 @@ class MosaicRun(Run):
         plan = self._plan
         return {"inputs": plan.inputs, "feather": plan.feather, "balance": self._balance}
 
+    @property
+    def _inputs(self) -> Sequence[Raster]:
+        return self._plan.rasters
+
     def _lineage(self) -> Lineage:
-        return Lineage.of(self._plan.rasters, dated=self._plan.rasters)
+        return Lineage.of(self._inputs, dated=self._inputs)
 
     def _take_up(self, output: Output, earlier: dict[str, Any]) -> None:
         super()._take_up(output, earlier)

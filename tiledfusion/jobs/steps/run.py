@@ -41,7 +41,7 @@ from tiledfusion.picture.stretch import surveyed_curve
 from tiledfusion.picture.tone_curve import Curve
 from tiledfusion.scene.fit import check_fit
 from tiledfusion.scene.labelling.bands import bands_of
-from tiledfusion.scene.origin import time_taken
+from tiledfusion.scene.origin import PRODUCTS, products_behind, time_taken
 from tiledfusion.scene.pair import Scene
 from tiledfusion.scene.raster import CLOUD_PERCENT, PROVENANCE, Raster, provenance_in
 from tiledfusion.writers.destination import (
@@ -205,9 +205,13 @@ class Run(ABC):
         """What a picture's curve is fitted to."""
         return self._source.values
 
+    @property
+    def _inputs(self) -> Sequence[Raster]:
+        """The images as they were opened."""
+        return [self._source.sharpest, self._source.values]
+
     def _lineage(self) -> Lineage:
-        source = self._source
-        return Lineage.of([source.sharpest, source.values], dated=[source.values])
+        return Lineage.of(self._inputs, dated=[self._source.values])
 
     def _with_plan(self, identity: Identity, output: Output) -> Identity:
         """With what is known only once the run is planned."""
@@ -250,6 +254,8 @@ class Run(ABC):
     def _result(self) -> Raster:
         image = self._finishing.applied_to(self._unfinished(), self._curve)
         provenance = provenance_in(image.attrs[PROVENANCE]) | {QUALITY: self.quality}
+        if products := products_behind(raster.array for raster in self._inputs):
+            provenance[PRODUCTS] = products
         return Raster.of(image.assign_attrs({PROVENANCE: json.dumps(provenance)}), "result")
 
     def _report(self, text: str) -> None:
