@@ -132,3 +132,9 @@ def test_convert_takes_the_files_options_as_given(toml, command, tmp_path, out):
     said = command("convert", image, "-o", out, "--config", toml('dtype = "float32"')).err
     with rasterio.open(out) as result:
         assert result.dtypes[0] == "float32" and "only a copy" not in said
+
+
+def test_an_error_blames_only_the_keys_that_it_is_about(toml, command, files, out):
+    config = ("--config", toml('tile = 64\nmethod = "best"'))
+    assert "sets method.)" in command("fuse", *files, "-o", out, *config, status=2).err
+    assert "job.toml" not in command("fuse", "absent.zip", "-o", out, *config, status=2).err

@@ -146,9 +146,17 @@ class ConfigFile:
         try:
             yield merged
         except InputError as error:
-            if used := [self.keys[name] for name in kept if merged[name] is not given.get(name)]:
-                error.args = (f"{error} ({self.name} sets {', '.join(used)}.)",)
+            used = {name: kept[name] for name in kept if merged[name] is not given.get(name)}
+            if keys := [self.keys[name] for name in used if _mentions(error, name, used[name])]:
+                error.args = (f"{error} ({self.name} sets {', '.join(keys)}.)",)
             raise
+
+
+def _mentions(error: InputError, name: str, value: Any) -> bool:
+    """Whether the message has the option's name, or a text or a key among its values."""
+    values = value if isinstance(value, list | tuple | dict) else [value]
+    words = [name.replace("_", "-"), name, *(each for each in values if isinstance(each, str))]
+    return any(word.rstrip("/").lower() in str(error).lower() for word in words)
 
 
 def _keywords_as_options() -> list[click.Option]:
