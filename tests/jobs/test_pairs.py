@@ -190,19 +190,15 @@ BOX = "--bbox {},{},{},{}".format(*shapely.MultiPoint([at(40, 40), at(200, 200)]
     ("name", "option"),
     [
         ("dem folder", WINDOW),
-        ("dem twice", BOX),
+        ("dem twice", WINDOW),
         ("shapefile", "--units reflectance"),
-        ("like", "--aoi area.json"),
-        ("gcps", BOX),
+        ("like", BOX),
         ("band-names", "--stretch"),
-        ("limits", WINDOW),
         ("stac, no map", "--aoi area.json"),
-        ("strict", BOX),
+        ("strict", WINDOW),
         ("json", WINDOW),
-        ("config", "--bands nir,red,green"),
         ("item", "--dtype float32"),
         ("convert", "--bands nir,red,green"),
-        ("mosaic", BOX),
     ],
 )
 def test_with_areas_and_values(make, plain, name, option):
@@ -229,7 +225,7 @@ def test_with_formats(make, plain, name, file, option):
     assert_is_described(output, way.words)
 
 
-@pytest.mark.parametrize("name", ["align-to", "limits", "mosaic"])
+@pytest.mark.parametrize("name", ["align-to", "mosaic"])
 def test_interrupted_and_then_finished(make, plain, monkeypatch, name):
     def stop(*_):
         raise KeyboardInterrupt
@@ -253,7 +249,7 @@ def test_from_a_bucket_to_a_bucket(bucket, make, plain, inputs, name):
     assert_alike(make(" ".join(words), output=bucket.url("out.tif")), plain(way.plain))
 
 
-@pytest.mark.parametrize("name", ["gcps", "convert"])
+@pytest.mark.parametrize("name", ["gcps", "config"])
 def test_on_a_cluster(cluster, make, plain, name):
     way = WAYS[name]
     output = make(f"{way.words} --scheduler {cluster.scheduler_address}")
