@@ -27,7 +27,7 @@ from tiledfusion.kernels.simd import (
     sqrt,
     store,
 )
-from tiledfusion.kernels.solving.smoothing import _neighbours as _row_of_window
+from tiledfusion.kernels.solving.smoothing import row_of_window
 from tiledfusion.kernels.solving.weights import LINKS, SEARCH_RADIUS, UNIT, link_steps
 
 BLOCK_SHIFT = 4
@@ -199,7 +199,7 @@ def _six_weights(weights: Any, entry: int, below: int) -> Any:
 @helper
 def _own_row(w: Any, u: Plane, y: int, band: int, x: int) -> Any:
     """W·u over the six links within row y."""
-    row, total = _row_of_window(u, y, band, x), splat(0)
+    row, total = row_of_window(u, y, band, x), splat(0)
     for k in range(3):
         total = fma(w[2 * k + 1], row[2 - k], fma(w[2 * k], row[4 + k], total))
     return total
@@ -208,7 +208,7 @@ def _own_row(w: Any, u: Plane, y: int, band: int, x: int) -> Any:
 @helper
 def _add_two_rows(total: Any, w: Any, u: Plane, y: int, dy: int, band: int, x: int) -> Any:
     """`total` plus W·u over the fourteen links to rows y ± dy."""
-    below, above = _row_of_window(u, y + dy, band, x), _row_of_window(u, y - dy, band, x)
+    below, above = row_of_window(u, y + dy, band, x), row_of_window(u, y - dy, band, x)
     for k in range(7):
         total = fma(w[2 * k + 1], above[6 - k], fma(w[2 * k], below[k], total))
     return total

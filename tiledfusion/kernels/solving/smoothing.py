@@ -199,7 +199,7 @@ def _weigh(ring: Plane, y: int, width: int, rate: float, norms: Plane) -> None:
 
 
 @helper
-def _neighbours(v: Plane, y: int, band: int, x: int) -> Any:
+def row_of_window(v: Plane, y: int, band: int, x: int) -> Any:
     """One band's seven values in a row of the window."""
     here = load(v, (y, band, x))
     if not is_one_register():
@@ -215,7 +215,7 @@ def _neighbours(v: Plane, y: int, band: int, x: int) -> Any:
 @helper
 def _weighted(w: Any, v: Plane, y: int, band: int, x: int) -> Any:
     """The sum of one band over one row of the window."""
-    n = _neighbours(v, y, band, x)
+    n = row_of_window(v, y, band, x)
     total = fma(w[0], n[0], fma(w[1], n[1], fma(w[2], n[2], w[3] * n[3])))
     return fma(w[4], n[4], fma(w[5], n[5], fma(w[6], n[6], total)))
 
