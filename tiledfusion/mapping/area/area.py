@@ -93,10 +93,13 @@ def _in_degrees(rings: geojson.Rings, crs: pyproj.CRS, label: str) -> shapely.Ge
 def _read(name: Path | str, label: str) -> list[Any]:
     if isinstance(name, Path) and name.is_dir():
         raise InputError(f"{label} is a folder. {_WHAT_AOI_TAKES}")
-    if redacted(str(name)).lower().endswith(_RASTER_SUFFIXES):
-        raise InputError(f"{label} is a raster. {_WHAT_AOI_TAKES}")
     is_geojson = not vector_files.is_vector_file(name)
-    return geojson.read(name) if is_geojson else vector_files.read(name, label)
+    try:
+        return geojson.read(name) if is_geojson else vector_files.read(name, label)
+    except InputError as error:  # only now, since GeoJSON may have any name
+        if redacted(str(name)).lower().endswith(_RASTER_SUFFIXES):
+            raise InputError(f"{label} is a raster. {_WHAT_AOI_TAKES}") from error
+        raise
 
 
 def _box(bbox: Bounds) -> shapely.Geometry:
