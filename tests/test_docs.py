@@ -68,7 +68,11 @@ def buckets(folder, bucket):
         bucket.client.create_bucket(Bucket=name)
     named["imagery"].upload(folder / "order", "orders/cairo")
     named["imagery"].upload(folder / "dem.tif")
-    return named
+    yield named
+    for name, each in named.items():  # the server outlives the test, and the next needs the names
+        for key in list(each.keys()):
+            bucket.client.delete_object(Bucket=name, Key=key)
+        bucket.client.delete_bucket(Bucket=name)
 
 
 @pytest.fixture
