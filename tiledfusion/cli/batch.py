@@ -1,6 +1,5 @@
 """The command `batch`."""
 
-import json
 from typing import Any
 
 import click
@@ -74,5 +73,5 @@ def batch(inputs: tuple[str, ...], prints_record: bool, **keywords: Any) -> int:
     if not keywords["quiet"] or keywords["dry_run"] or report.failures or report.to_check:
         (console.say if prints_record else reporting.print_text)(report.table)
     if prints_record:
-        reporting.print_json(json.loads(report.json))
+        reporting.print_json(report.to_dict())
     return 1 if report.failures else 0

@@ -54,15 +54,17 @@ class Report:
         """Each shard has its own, since shards share the folder."""
         return "batch-{}-of-{}.json".format(*self.shard) if self.shard else "batch.json"
 
-    @property
-    def json(self) -> str:
-        record = {
+    def to_dict(self) -> dict[str, Any]:
+        return {
             "version": FORMAT_VERSION,
             "tiledfusion": __version__,
             "shard": self.shard,
             "scenes": [asdict(scene) for scene in self.scenes],
         }
-        return json.dumps(record, indent=2)
+
+    @property
+    def json(self) -> str:
+        return json.dumps(self.to_dict(), indent=2)
 
     @property
     def table(self) -> str:
