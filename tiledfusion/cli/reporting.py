@@ -54,7 +54,7 @@ def print_json(record: dict[str, Any]) -> None:
 
 def print_record(record: "RunRecord", *, as_json: bool, is_quiet: bool) -> None:
     """A quiet run has not said that its result may be wrong, and nobody should miss that."""
-    if is_quiet and record.quality and record.quality["reasons"]:
+    if is_quiet and record.quality["reasons"]:
         console.say("\n".join(verdict_lines(record.quality)))
     if as_json:
         print_json(record.to_dict())

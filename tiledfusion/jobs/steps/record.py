@@ -7,6 +7,7 @@ from typing import Any, ParamSpec
 
 from tiledfusion import __version__
 from tiledfusion.errors import copying_notices
+from tiledfusion.jobs.steps.verdict import Quality
 from tiledfusion.writers.workspace.store import Location
 
 FORMAT_VERSION = 1
@@ -20,7 +21,7 @@ class RunRecord:
     is_written: bool  # False if the output was complete already
     seconds: float
     date: str | None  # of the acquisition, in ISO 8601
-    quality: dict[str, Any] | None
+    quality: Quality
     alignment: dict[str, Any] | None
     provenance: dict[str, Any]  # the output's record of how it was made
     pictures: dict[str, str] = field(default_factory=dict)  # a batch's, by their keys in its report
